@@ -1,0 +1,1 @@
+"""Read and write tables, images, networks and folds. Nothing here imports JAX."""

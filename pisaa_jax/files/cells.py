@@ -20,6 +20,7 @@ HEADER_OPTION = (
 )
 
 _DIGITS = 60
+_ENOUGH_ROWS = 20  # With fewer, a value may well not come up again.
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -87,9 +88,6 @@ def is_header(rows: Sequence[Row]) -> bool | None:
     first, *rest = rows
     if not all(isinstance(cell, str) for cell in first):
         return False
-    others = [row for row in rest if list(row) != list(first)]
-    if len(others) > 0.9 * len(rest):  # Rare copies may be the headers of joined files.
-        rest = others
     columns = [
         (label(cell), set(map(label, {row[i] for row in rest if i < len(row)})))
         for i, cell in enumerate(first)
@@ -106,12 +104,16 @@ def is_header(rows: Sequence[Row]) -> bool | None:
         )
         unusual = distinct and all(map(str.isdecimal, names)) and recurring < len(names) / 2
         return None if counting or unusual else False
+    words = all(map(is_word, names))
     if recurring == 0:
-        return True
+        return True if words or len(rest) >= _ENOUGH_ROWS else None
+    others = [row for row in rest if list(row) != list(first)]
+    if words and distinct and 0 < len(others) < len(rest) and is_header([first, *others]):
+        return None  # The copies may be the headers of joined files.
     if recurring == len(names) or (not distinct and recurring > len(names) / 2):
         return False
-    if distinct and all(map(is_word, names)):  # As in "smoker" above smoker and non-smoker.
+    if words and distinct:  # As in "smoker" above smoker and non-smoker.
         above_numbers = any(not any(map(is_word, below)) for _, below in columns)
-        if above_numbers or (len(rest) >= 20 and recurring < len(names) / 2):
+        if above_numbers or (len(rest) >= _ENOUGH_ROWS and recurring < len(names) / 2):
             return True
     return None

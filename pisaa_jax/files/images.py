@@ -86,7 +86,8 @@ def _decode(source: FilePath | Image.Image) -> tuple[np.ndarray, int | None]:
             return _samples(source)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Our limit is lower.
-            with Image.open(source, formats=_READABLE) as image:
+            # Given a name, Pillow maps the file into memory and garbles a rotated TIFF.
+            with open(source, "rb") as file, Image.open(file, formats=_READABLE) as image:
                 # The further frames of a camera's JPEG (MPO) are only previews.
                 if getattr(image, "is_animated", False) and image.format != "MPO":
                     raise ValueError("it holds several frames; save the one you want on its own")

@@ -1,0 +1,50 @@
+"""Parallel and interacting stochastic approximation annealing (PISAA) on JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pisaa_jax import moves, problems
+    from pisaa_jax.core import schedules
+    from pisaa_jax.core.algorithm import run
+    from pisaa_jax.core.move import Move, Proposal
+    from pisaa_jax.core.partition import Partition
+    from pisaa_jax.core.problem import Problem
+    from pisaa_jax.core.spaces import Box, Discrete
+    from pisaa_jax.methods import pisaa
+
+# Names load on first use, so that `pisaa --help` does not wait for JAX.
+_HOMES = {
+    "Box": "core.spaces",
+    "Discrete": "core.spaces",
+    "Move": "core.move",
+    "Partition": "core.partition",
+    "Problem": "core.problem",
+    "Proposal": "core.move",
+    "Result": "driver.results",
+    "Samples": "driver.results",
+    "minimize": "driver.minimize",
+    "moves": "moves",
+    "pisaa": "methods",
+    "plot": "plot",
+    "presets": "presets",
+    "problems": "problems",
+    "run": "core.algorithm",
+    "sample": "driver.sample",
+    "schedules": "core.schedules",
+    "scipy_method": "driver.scipy_method",
+}
+_MODULES = {"moves", "plot", "presets", "problems", "schedules"}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = importlib.import_module(f"{__name__}.{_HOMES[name]}")
+    return home if name in _MODULES else getattr(home, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The pure layer: nothing here touches a clock, a file or the screen."""

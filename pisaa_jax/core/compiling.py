@@ -1,0 +1,62 @@
+"""Hints for XLA about loops of many small kernels. They apply to our own programs only."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from pisaa_jax.core.checks import is_traced
+
+# Replicates already fill the cores, so splitting one small kernel over threads only adds
+# hand-overs. Calls into the YNNPACK library cost more than the fused loops they replace. The
+# barrier expander would drop every `store` before fusion.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+}
+FUSED_SUM = 32
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """Return the options, or none where this XLA does not know them: they only add speed."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: 0, compiler_options=CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return CPU_OPTIONS
+
+
+def store(arrays: Any) -> Any:
+    """Compute these arrays once, in a loop of their own, where XLA would fuse them into readers.
+
+    On CPU, a fused hash is repeated by each reader, and a fused gather stops vectorisation.
+    """
+    return jax.lax.optimization_barrier(arrays) if jax.default_backend() == "cpu" else arrays
+
+
+def total(vector: Any) -> Any:
+    """`vector.sum()`, in pieces short enough for XLA to fuse with what computes them."""
+    if len(vector) > 4 * FUSED_SUM:
+        return vector.sum()
+    return sum(vector[i : i + FUSED_SUM].sum() for i in range(0, max(len(vector), 1), FUSED_SUM))
+
+
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with `compiler_options`, except inside a caller's trace, where JAX forbids them."""
+    nested = jax.jit(function)
+    outermost = functools.cache(lambda: jax.jit(function, compiler_options=compiler_options()))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        # Any operation yields a tracer under `jit`, even when all our arguments are concrete.
+        inside = is_traced(arguments, jnp.asarray(0))
+        return (nested if inside else outermost())(*arguments)
+
+    return call

@@ -1,0 +1,69 @@
+"""A problem: an energy, the space it is defined on, and whatever else it knows about itself."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pisaa_jax.core.pytree import close, pytree
+from pisaa_jax.core.spaces import Box, Discrete
+
+
+@pytree
+class Problem:
+    """Minimise `energy(x, *args)`, or sample `exp(-energy)`, over `space`.
+
+    `args` are traced, so new data does not recompile. `moves` replaces the default moves, and a
+    discrete problem must bring its own. Afterwards `problem.energy(x)` has `args` bound.
+
+    >>> problem = Problem(lambda x, centre: jnp.sum((x - centre) ** 2), Box([0], [1]), (0.5,))
+    >>> float(problem.energy(jnp.zeros(1)))
+    0.25
+    """
+
+    energy: Callable[..., Array]
+    space: Box | Discrete
+    args: tuple[Any, ...] = ()
+    moves: Sequence[Any] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.energy):
+            raise TypeError(f"energy must be callable, got {self.energy!r}")
+        if not isinstance(self.space, Box | Discrete):
+            raise TypeError(f"space must be a Box or a Discrete, got {self.space!r}")
+        vars(self).update(energy=close(self.energy, *self.args), args=())
+
+    def evaluate(self, x: Array) -> Array:
+        """The energy as a scalar of the working precision."""
+        # Accelerators would otherwise multiply float32 matrices at reduced precision.
+        with jax.default_matmul_precision("highest"):
+            energy = jnp.asarray(self.energy(x))
+        require_scalar(energy)
+        return energy.reshape(()).astype(working_dtype())
+
+    def exact_energy(self, x: np.ndarray) -> float | None:
+        """Override to recompute an energy in float64, on the host, for the final report."""
+        return None
+
+    def refine(self, individuals: np.ndarray) -> np.ndarray | None:
+        """Override to build one better individual from many, best first, on the host."""
+        return None
+
+    def temperature_range(self) -> tuple[float, float] | None:
+        """Override to say, from the model's own parameters, how hot to start and cold to end."""
+        return None
+
+
+def working_dtype() -> np.dtype:
+    """float64 where JAX has x64 enabled, else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def require_scalar(energy: Any) -> None:
+    if energy.size != 1:
+        raise ValueError(f"the objective must return one number, got shape {energy.shape}")
+    if energy.dtype.kind in "cOSU":
+        raise TypeError(f"the objective must return a real number, got {energy.dtype}")

@@ -1,0 +1,131 @@
+"""Where individuals live: a box of real vectors, or a discrete set."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pisaa_jax.core.checks import is_traced
+from pisaa_jax.core.compiling import total
+from pisaa_jax.core.pytree import close, pytree, replace, static
+from pisaa_jax.core.random import Random
+
+
+@pytree
+class Box:
+    """Real vectors; each coordinate is bounded, periodic, unbounded, or fixed (`lower == upper`).
+
+    Steps are measured in `scale`: by default a coordinate's width, or 1 where that is infinite.
+
+    >>> Box([0, -np.inf], [2, np.inf], periodic=[True, False]).scale.tolist()
+    [2.0, 1.0]
+    """
+
+    lower: Any
+    upper: Any
+    periodic: Any
+    scale: Any
+    has_walls: bool = static()
+    has_periods: bool = static()
+
+    chain_axis: ClassVar[int] = -1
+
+    def __init__(self, lower: Any, upper: Any, periodic: Any = False, scale: Any = None) -> None:
+        traced = is_traced(lower, upper, scale)
+        xp: Any = jnp if traced else np
+        try:
+            lower, upper = (xp.atleast_1d(xp.asarray(bound, float)) for bound in (lower, upper))
+            shape = np.broadcast_shapes(lower.shape, upper.shape, np.shape(periodic))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"bounds must be numbers, one pair per coordinate: {error}") from None
+        if len(shape) != 1 or shape == (0,):
+            raise ValueError(f"bounds must be vectors of at least one number, got shape {shape}")
+        lower, upper = xp.broadcast_to(lower, shape), xp.broadcast_to(upper, shape)
+        periodic = np.broadcast_to(np.asarray(periodic, bool), shape)
+        if not traced:
+            _check_bounds(lower, upper, periodic)
+        if scale is None:
+            scale = xp.where(xp.isfinite(upper - lower), upper - lower, 1.0)
+        scale = xp.where(upper > lower, xp.asarray(scale, float), 0.0)
+        vars(self).update(lower=lower, upper=upper, periodic=periodic, scale=scale)
+        vars(self).update(has_walls=not periodic.all(), has_periods=bool(periodic.any()))
+
+    def astype(self, dtype: Any) -> "Box":
+        """Round the bounds inwards, so that every point of the new box lies in this one."""
+        exact = (self.lower, self.upper, self.scale)
+        with np.errstate(over="ignore"):
+            lower, upper, scale = (values.astype(dtype) for values in exact)
+        if not is_traced(self):
+            overflows = np.isfinite(exact) & ~np.isfinite([lower, upper, scale])
+            _refuse(overflows.any(0), f"overflow {np.dtype(dtype)}: enable x64", *exact[:2])
+            inner_lower = np.where(lower < self.lower, np.nextafter(lower, np.inf), lower)
+            inner_upper = np.where(upper > self.upper, np.nextafter(upper, -np.inf), upper)
+            fits = inner_lower <= inner_upper
+            lower, upper = np.where(fits, inner_lower, lower), np.where(fits, inner_upper, upper)
+            scale = np.where(upper > lower, scale, 0)
+        return replace(self, lower=lower, upper=upper, scale=scale)
+
+    def require_bounds(self) -> None:
+        """Refuse to draw a start where there is no uniform distribution."""
+        if not is_traced(self):
+            infinite = np.isinf(self.upper - self.lower)
+            _refuse(infinite, "are infinite, so x0 is needed", self.lower, self.upper)
+
+    def draw(self, random: Random) -> Array:
+        """A uniform point."""
+        x = self.lower + (self.upper - self.lower) * random.uniform(self.lower.shape)
+        return jnp.minimum(x, self.upper)
+
+    def confine(self, x: Array) -> tuple[Array, Array]:
+        """Wrap periodic coordinates. Return the nearest point, and whether `x` was inside."""
+        if self.has_periods:
+            turns = jnp.floor((x - self.lower) * (1 / self._period))
+            wrapped = jnp.clip(x - turns * self._period, self.lower, self.upper)
+            x = jnp.where(self.periodic, wrapped, x)
+        # Written with comparisons, so that NaN too lands on a bound.
+        nearest = jnp.where(x > self.lower, jnp.where(x < self.upper, x, self.upper), self.lower)
+        return nearest, total(jnp.where(nearest == x, 0.0, 1.0)) == 0
+
+    def displacement(self, x: Array, origin: Array) -> Array:
+        """`x - origin` in units of `scale`, the short way round on periodic coordinates."""
+        difference = x - origin
+        if self.has_periods:
+            turns = jnp.floor(difference * (1 / self._period) + 0.5)
+            difference = jnp.where(self.periodic, difference - turns * self._period, difference)
+        return difference * jnp.where(self.scale > 0, 1 / self.scale, 0.0)
+
+    @property
+    def _period(self) -> Array:
+        return jnp.where(self.periodic, self.upper - self.lower, 1.0)
+
+
+@pytree
+class Discrete:
+    """Arrays of one shape and dtype. `draw(random)` returns a start; moves must stay in the set."""
+
+    draw: Callable[[Random], Array]
+
+    # Large individuals vectorise along their own axes.
+    chain_axis: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        vars(self).update(draw=close(self.draw))
+
+    def confine(self, x: Array) -> tuple[Array, Array]:
+        return x, jnp.array(True)
+
+
+def _check_bounds(lower: np.ndarray, upper: np.ndarray, periodic: np.ndarray) -> None:
+    _refuse(np.isnan(lower) | np.isnan(upper), "must not be NaN", lower, upper)
+    _refuse(lower > upper, "must have low <= high", lower, upper)
+    _refuse((lower == np.inf) | (upper == -np.inf), "hold no finite point", lower, upper)
+    no_period = periodic & (np.isinf(upper - lower) | (lower == upper))
+    _refuse(no_period, "must span a finite period", lower, upper)
+
+
+def _refuse(broken: np.ndarray, rule: str, lower: np.ndarray, upper: np.ndarray) -> None:
+    if broken.any():
+        i = int(np.argmax(broken))
+        raise ValueError(f"the bounds of coordinate {i}, ({lower[i]:g}, {upper[i]:g}), {rule}")

@@ -1,0 +1,164 @@
+"""One iteration of PISAA for a batch of replicates: move, update θ, truncate."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pisaa_jax.core import weights
+from pisaa_jax.core.acceptance import Outcome, remember
+from pisaa_jax.core.random import deal, to_uniform
+from pisaa_jax.core.scene import Chains, Lanes, Scene
+from pisaa_jax.core.state import LAP, Counts, Info, State
+from pisaa_jax.core.sweeps import sweep
+from pisaa_jax.core.target import Target, lookup
+
+if TYPE_CHECKING:
+    from pisaa_jax.core.algorithm import Algorithm
+
+GOLDEN_RATIO = np.uint32(0x9E3779B9)  # its fractional part, times 2**32
+MOVE_WORDS = 5  # a key, and three words that spare most moves a hash of their own
+ELEMENTS_PER_RECORD = 256
+CHAIN_FIELDS = State._fields[: len(Chains._fields)]
+
+
+def pack(lanes: Lanes, state: State) -> State:
+    """Lay the chains of a batch of replicates side by side, as `advance` takes them."""
+    return state._replace(**{name: lanes.pack(getattr(state, name)) for name in CHAIN_FIELDS})
+
+
+def unpack(lanes: Lanes, state: State) -> State:
+    count = len(state.theta)
+    return state._replace(**{n: lanes.unpack(getattr(state, n), count) for n in CHAIN_FIELDS})
+
+
+def advance(algorithm: "Algorithm", state: State) -> tuple[State, Info]:
+    """Take one iteration of a packed state."""
+    replicates, population, dtype = len(state.theta), algorithm.population, state.energy.dtype
+    t = state.laps[0].astype(dtype) * LAP + state.iteration[0].astype(dtype) + 1
+    temperature, gain, adaptation = (
+        jnp.asarray(schedule(t), dtype)
+        for schedule in (algorithm.temperature, algorithm.gain, algorithm.adaptation)
+    )
+    chains = Chains(*state[: len(CHAIN_FIELDS)])
+    target = _target(algorithm, state, temperature, adaptation)
+    key, words = deal(state.key, population, MOVE_WORDS + 1)
+    replicate = jnp.tile(jnp.arange(replicates, dtype="i4"), population)
+    turn = _same_for_all(state.iteration[0])
+    move = choose_move(algorithm.rates, turn)
+    step = lookup(state.step_sizes[:, move], replicate)
+    threshold = jnp.log(to_uniform(words[0], dtype))
+    scene = Scene(algorithm.problem, target, algorithm.lanes, replicate, step, threshold, words[1:])
+
+    chains, outcome = sweep(algorithm.moves, move, scene, chains)
+    if any(move.local for move in algorithm.moves):
+        chains = _remember_at_intervals(algorithm.lanes, chains, turn)
+
+    state = _learn(algorithm, state, scene, chains, outcome, gain)
+    state = _tune(algorithm, state, outcome, move, adaptation)
+    state = state._replace(
+        **dict(zip(CHAIN_FIELDS, chains, strict=True)),
+        anchor=target.anchor,
+        key=key,
+        iteration=(state.iteration + 1) % LAP,
+        laps=state.laps + (state.iteration + 1) // LAP,
+    )
+    return state, Info(move, temperature, gain, outcome.accepted, outcome.energy)
+
+
+def choose_move(rates: Any, iteration: Any) -> Any:
+    """Deal out moves at their rates, in an order that depends on the iteration alone.
+
+    Replicates then take the same branch, and stay independent. Works on NumPy arrays too.
+    """
+    position = ((iteration.astype(np.uint32) * GOLDEN_RATIO) >> np.uint32(8)).astype(np.int32)
+    boundaries = (rates.cumsum()[:-1] * 2**24).astype(np.int32)
+    boundaries = boundaries.reshape((1,) * position.ndim + boundaries.shape)
+    return (position[..., None] >= boundaries).sum(-1, dtype=np.int32)
+
+
+@jax.custom_batching.custom_vmap
+def _same_for_all(iteration: Array) -> Array:
+    """Under a caller's `vmap`, keep the switch between moves a real branch."""
+    return iteration
+
+
+@_same_for_all.def_vmap
+def _first_of_batch(size: int, batched: list[bool], iteration: Array) -> tuple[Array, bool]:
+    return _same_for_all(iteration[0] if batched[0] else iteration), False
+
+
+def _target(algorithm: "Algorithm", state: State, temperature: Array, adaptation: Array) -> Target:
+    partition, anchor, ceiling = algorithm.partition, state.anchor, None
+    best = jnp.minimum(state.chain_best_energy, state.energy).reshape(-1, len(anchor)).min(0)
+    if partition.follows:
+        anchor = jnp.where(adaptation > 0, best, anchor)
+    if algorithm.margin is not None:
+        ceiling = partition.locate(best + algorithm.margin, anchor, temperature)
+    return Target(temperature, partition, state.theta, anchor, ceiling)
+
+
+def _remember_at_intervals(lanes: Lanes, chains: Chains, turn: Array) -> Chains:
+    # Copying a large individual at every one-element change would cost more than the change.
+    interval = max(1, chains.x.size // chains.energy.size // ELEMENTS_PER_RECORD)
+    if interval == 1:
+        return remember(lanes, chains, chains.x, chains.energy)
+
+    def record(_: Array, chains: Chains) -> Chains:
+        return remember(lanes, chains, chains.x, chains.energy)
+
+    # A loop of one pass or none, because XLA copies what a `cond` leaves alone.
+    return lax.fori_loop(0, (turn % interval == 0).astype("i4"), record, chains)
+
+
+def _learn(
+    algorithm: "Algorithm", state: State, scene: Scene, chains: Chains, outcome: Outcome, gain: Array
+) -> State:
+    partition, target, shape = algorithm.partition, scene.target, state.theta.shape
+    row = scene.replicate * partition.subregions
+    visited = row + target.locate(scene.replicate, chains.energy)
+    proposed = jnp.where(outcome.energy < jnp.inf, outcome.energy, chains.energy)
+    proposed = row + target.locate(scene.replicate, proposed)
+    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    visits = jnp.zeros(state.theta.size, "i4").at[visited].add(1, **options).reshape(shape)
+    seen = state.seen.ravel().at[proposed].set(True, **options).reshape(shape)
+    active = seen
+    if target.ceiling is not None:
+        active &= jnp.arange(partition.subregions)[None] <= target.ceiling[:, None]
+    theta, residual, truncations = weights.update(
+        weights.Weights(state.theta, state.theta_residual, state.truncations),
+        visits.astype(gain.dtype) / algorithm.population,
+        algorithm.desired[None],
+        active,
+        gain,
+        algorithm.bound,
+        partition.smoothing,
+    )
+    return state._replace(
+        theta=theta,
+        theta_residual=residual,
+        truncations=truncations,
+        seen=seen,
+        visits=state.visits + visits.astype("u4"),
+    )
+
+
+def _tune(
+    algorithm: "Algorithm", state: State, outcome: Outcome, move: Array, adaptation: Array
+) -> State:
+    """Count what the move did, and nudge its step size towards its acceptance rate."""
+    dtype, moves = adaptation.dtype, algorithm.moves
+    per_lane = jnp.stack([getattr(outcome, name).astype(dtype) for name in Counts._fields])
+    totals = Counts(*per_lane.reshape(len(per_lane), algorithm.population, -1).sum(1)[..., None])
+    used = (jnp.arange(len(moves)) == move)[None]
+    counts = jax.tree.map(
+        lambda old, new: old + jnp.where(used, new, 0).astype(old.dtype), state.counts, totals
+    )
+    adapts = np.array([[move.acceptance is not None for move in moves]])
+    wanted = np.array([[move.acceptance or 0 for move in moves]], dtype)
+    nudged = state.step_sizes * jnp.exp(adaptation * (totals.accepted / totals.proposed - wanted))
+    nudged = jnp.clip(nudged, jnp.finfo(dtype).eps ** 2, algorithm.largest_step)
+    step_sizes = jnp.where(used & adapts & (adaptation > 0), nudged, state.step_sizes)
+    return state._replace(counts=counts, step_sizes=step_sizes)

@@ -1,0 +1,35 @@
+"""The biased density `exp(-energy / τ - θ[subregion])` of one iteration, for every replicate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pisaa_jax.core.partition import Partition
+
+
+class Target(NamedTuple):
+    temperature: Array
+    partition: Partition
+    theta: Array  # (replicates, subregions)
+    anchor: Array  # (replicates,): where a following partition starts
+    ceiling: Array | None  # (replicates,): the last subregion that a shrinking method allows
+
+    def locate(self, replicate: Array, energy: Array) -> Array:
+        return self.partition.locate(energy, lookup(self.anchor, replicate), self.temperature)
+
+    def log_ratio(self, replicate: Array, old: Array, new: Array, change: Array) -> Array:
+        """Log density at energy `new` over that at `old`; `change` is their exact difference."""
+        before, after = self.locate(replicate, old), self.locate(replicate, new)
+        theta, row = self.theta.ravel(), replicate * self.partition.subregions
+        ratio = lookup(theta, row + before) - lookup(theta, row + after) - change / self.temperature
+        # A chain outside the support wanders freely until it finds it.
+        ratio = jnp.where(old == jnp.inf, jnp.inf, ratio)
+        if self.ceiling is None:
+            return ratio
+        return jnp.where(after <= lookup(self.ceiling, replicate), ratio, -jnp.inf)
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """`table[index]` for indices known to be in range."""
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,101 @@
+"""Lennard-Jones energy of a chain of unit bonds, laid out for SIMD.
+
+Pairs are listed by their offset around a ring, so each is met once and read by plain slices.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pisaa_jax.core.compiling import store, total
+from pisaa_jax.core.target import lookup
+
+
+class Pairs(NamedTuple):
+    """A pair at distance `r` adds `repulsion / r^12 - attraction / r^6`.
+
+    Entry `[k - 1, i]` is for monomers `i` and `(i + k) % n`, and is zero for bonded neighbours.
+    """
+
+    repulsion: Array
+    attraction: Array
+
+
+def ring_pairs(repulsion: np.ndarray, attraction: np.ndarray) -> Pairs:
+    """Rearrange `(n, n)` matrices of coefficients."""
+    n = len(repulsion)
+    first, offset = np.meshgrid(np.arange(n), np.arange(1, n // 2 + 1))
+    second = (first + offset) % n
+    # Halfway round an even ring, each pair is met from both ends.
+    weight = (abs(first - second) > 1) * np.where(2 * offset == n, 0.5, 1.0)
+    return Pairs(*(weight * matrix[first, second] for matrix in (repulsion, attraction)))
+
+
+def positions(bonds: Array) -> Array:
+    """From `(dim, n - 1)` bonds to `(dim, n)` monomers, the first at the origin."""
+    return _running_sum(jnp.pad(bonds, ((0, 0), (1, 0))))
+
+
+@jax.custom_jvp
+def pair_energy(bonds: Array, pairs: Pairs) -> Array:
+    """The sum over all pairs of monomers that are not bonded."""
+    reach, n = pairs.repulsion.shape
+    points = positions(bonds)
+    ring = store(jnp.concatenate([points, points[:, :reach]], axis=1))
+
+    def at_offset(k: int) -> Array:
+        inverse = 1 / sum((axis[:n] - axis[k : k + n]) ** 2 for axis in ring)
+        sixth = inverse * inverse * inverse
+        return sixth * (pairs.repulsion[k - 1] * sixth - pairs.attraction[k - 1])
+
+    return total(store(_add(at_offset(k) for k in range(1, reach + 1))))
+
+
+@pair_energy.defjvp
+def _derivative(primals: tuple[Array, Pairs], tangents: tuple[Array, Pairs]) -> tuple[Array, Array]:
+    return pair_energy(*primals), jnp.sum(_gradient(*primals) * tangents[0])
+
+
+def _gradient(bonds: Array, pairs: Pairs) -> Array:
+    reach, n = pairs.repulsion.shape
+    points = positions(bonds)
+    ring = store(jnp.concatenate([points[:, n - reach :], points, points[:, :reach]], axis=1))
+    # Stiffnesses start `reach` monomers early, so that those behind a monomer are a slice too.
+    ahead = np.arange(n + reach, dtype="i4") + np.arange(1, reach + 1, dtype="i4")[:, None]
+    repulsion, attraction = store([jnp.concatenate([c[:, n - reach :], c], 1) for c in pairs])
+    inverse = 1 / sum((axis[None, : n + reach] - lookup(axis, ahead)) ** 2 for axis in ring)
+    sixth = inverse * inverse * inverse
+    stiffness = store(inverse * sixth * (6 * attraction - 12 * repulsion * sixth))
+
+    def pull(k: int) -> Array:
+        first = reach + min(k, 0)
+        others = ring[:, reach + k : reach + k + n]
+        return stiffness[None, abs(k) - 1, first : first + n] * (ring[:, reach : reach + n] - others)
+
+    by_monomer = _add(pull(k) + pull(-k) for k in range(1, reach + 1))
+    # A bond carries all later monomers; their forces balance those on the earlier ones.
+    return -_running_sum(store(by_monomer))[:, :-1]
+
+
+def _running_sum(values: Array) -> Array:
+    """`cumsum` along the last axis, in two passes of about `sqrt(n)` shifted slices."""
+    n = values.shape[1]
+    radix = math.isqrt(n - 1) + 1
+    values = store(jnp.pad(values, ((0, 0), (radix**2 - 1, 0))))
+    for stride in (1, radix):
+        length = values.shape[1] - (radix - 1) * stride
+        starts = range(0, radix * stride, stride)
+        values = store(_add([values[:, start : start + length] for start in starts]))
+    return values
+
+
+def _add(terms: Iterable[Array]) -> Array:
+    """Add pairwise, so that the additions do not wait for one another."""
+    terms = list(terms)
+    half = len(terms) // 2
+    return _add(terms[:half]) + _add(terms[half:]) if half else terms[0]

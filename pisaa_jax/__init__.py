@@ -4,13 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pisaa_jax import moves, problems
+    from pisaa_jax import moves, plot, presets, problems
     from pisaa_jax.core import schedules
     from pisaa_jax.core.algorithm import run
     from pisaa_jax.core.move import Move, Proposal
     from pisaa_jax.core.partition import Partition
     from pisaa_jax.core.problem import Problem
     from pisaa_jax.core.spaces import Box, Discrete
+    from pisaa_jax.driver.minimize import minimize
+    from pisaa_jax.driver.results import Result, Samples
+    from pisaa_jax.driver.sample import sample
+    from pisaa_jax.driver.scipy_method import scipy_method
     from pisaa_jax.methods import pisaa
 
 # Names load on first use, so that `pisaa --help` does not wait for JAX.
@@ -36,7 +40,26 @@ _HOMES = {
 }
 _MODULES = {"moves", "plot", "presets", "problems", "schedules"}
 
-__all__ = list(_HOMES)
+__all__ = [
+    "Box",
+    "Discrete",
+    "Move",
+    "Partition",
+    "Problem",
+    "Proposal",
+    "Result",
+    "Samples",
+    "minimize",
+    "moves",
+    "pisaa",
+    "plot",
+    "presets",
+    "problems",
+    "run",
+    "sample",
+    "schedules",
+    "scipy_method",
+]
 
 
 def __getattr__(name: str) -> Any:

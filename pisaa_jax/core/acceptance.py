@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
 
     proposed: Array
     accepted: Array
+    unbiased: Array  # would have been accepted without the bias
     invalid: Array  # the proposal's energy was NaN or minus infinity
     energy: Array  # of the proposal; infinite if there was none, or it left the space
     travel: Array  # the squared distance moved, in a box
@@ -29,7 +30,9 @@ class Outcome(NamedTuple):
     @classmethod
     def idle(cls, chains: Chains) -> "Outcome":
         no = jnp.zeros(chains.energy.shape, bool)
-        return cls(no, no, no, jnp.full_like(chains.energy, jnp.inf), jnp.zeros_like(chains.energy))
+        return cls(
+            no, no, no, no, jnp.full_like(chains.energy, jnp.inf), jnp.zeros_like(chains.energy)
+        )
 
 
 def settle(
@@ -65,14 +68,16 @@ def settle(
         new_x = lanes.where(accepted, x, chains.x)
         if isinstance(space, Box):
             distance = lanes.map(lambda a, b: total(space.displacement(a, b) ** 2))
-            travel = jnp.where(accepted, distance(x, chains.x), 0.0)
+            travel = jnp.where(accepted & (couple is None), distance(x, chains.x), 0.0)
     chains = chains._replace(
         x=new_x,
         energy=jnp.where(accepted, energy, chains.energy),
         residual=jnp.where(accepted, residual, chains.residual),
     )
     reached = jnp.where(inside, energy, jnp.inf)
-    return chains, Outcome(jnp.ones_like(accepted), accepted, ~(raw > -jnp.inf), reached, travel)
+    unbiased = scene.threshold < proposal.log_correction - change / scene.target.temperature
+    invalid = ~(raw > -jnp.inf)
+    return chains, Outcome(jnp.ones_like(accepted), accepted, unbiased, invalid, reached, travel)
 
 
 def remember(lanes: Lanes, chains: Chains, x: Array, energy: Array) -> Chains:

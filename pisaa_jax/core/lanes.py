@@ -37,7 +37,9 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-def _evaluate(jaxpr: Jaxpr, consts: Sequence[Any], inputs: list[Tagged], lanes: int) -> list[Tagged]:
+def _evaluate(
+    jaxpr: Jaxpr, consts: Sequence[Any], inputs: list[Tagged], lanes: int
+) -> list[Tagged]:
     values: dict[Any, Tagged] = dict(zip(jaxpr.invars, inputs, strict=True))
     values.update((var, (const, False)) for var, const in zip(jaxpr.constvars, consts, strict=True))
 
@@ -92,6 +94,8 @@ def _apply_in_place(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Arr
         return lax.transpose(first, (*params["permutation"], len(shape) - 1))
     if name == "concatenate":
         return lax.concatenate([_widen(tagged, lanes) for tagged in inputs], params["dimension"])
+    if name == "bitcast_convert_type":  # may add or drop a last axis, which `vmap` overlooks
+        return jnp.moveaxis(equation.primitive.bind(jnp.moveaxis(first, -1, 0), **params), 0, -1)
     if name == "stack":
         return jnp.stack([_widen(tagged, lanes) for tagged in inputs], params["axis"])
     if name == "gather" and not inputs[1][1]:

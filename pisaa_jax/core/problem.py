@@ -52,8 +52,8 @@ class Problem:
         """Override to build one better individual from many, best first, on the host."""
         return None
 
-    def temperature_range(self) -> tuple[float, float] | None:
-        """Override to say, from the model's own parameters, how hot to start and cold to end."""
+    def ladder(self) -> tuple[float, float, int] | None:
+        """Override to replace the pilot: a first anneal's `(high, low, iterations)`."""
         return None
 
 

@@ -15,13 +15,18 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def host_only() -> Any:
+    """Declare a field that compiled code never sees: there it is None."""
+    return dataclasses.field(default=None, repr=False, metadata={"host_only": True})
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass whose fields are traced, unless declared `static`."""
     cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
-    traced = [field.name for field in fields if field.name not in fixed]
+    traced = [field.name for field in fields if not field.metadata]
 
     def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(node, name) for name in traced], tuple(getattr(node, n) for n in fixed)

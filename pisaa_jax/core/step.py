@@ -114,7 +114,12 @@ def _remember_at_intervals(lanes: Lanes, chains: Chains, turn: Array) -> Chains:
 
 
 def _learn(
-    algorithm: "Algorithm", state: State, scene: Scene, chains: Chains, outcome: Outcome, gain: Array
+    algorithm: "Algorithm",
+    state: State,
+    scene: Scene,
+    chains: Chains,
+    outcome: Outcome,
+    gain: Array,
 ) -> State:
     partition, target, shape = algorithm.partition, scene.target, state.theta.shape
     row = scene.replicate * partition.subregions
@@ -150,15 +155,20 @@ def _tune(
 ) -> State:
     """Count what the move did, and nudge its step size towards its acceptance rate."""
     dtype, moves = adaptation.dtype, algorithm.moves
-    per_lane = jnp.stack([getattr(outcome, name).astype(dtype) for name in Counts._fields])
-    totals = Counts(*per_lane.reshape(len(per_lane), algorithm.population, -1).sum(1)[..., None])
+    # A trajectory's step should answer for its own error only: a shorter one cannot undo the bias.
+    integrates = lookup(np.array([move.kind == "population" for move in moves]), move)
+    success = jnp.where(integrates, outcome.unbiased, outcome.accepted)
+    columns = (*(getattr(outcome, name) for name in Counts._fields), success)
+    per_lane = jnp.stack([column.astype(dtype) for column in columns])
+    *sums, successes = per_lane.reshape(len(columns), algorithm.population, -1).sum(1)[..., None]
+    totals = Counts(*sums)
     used = (jnp.arange(len(moves)) == move)[None]
     counts = jax.tree.map(
         lambda old, new: old + jnp.where(used, new, 0).astype(old.dtype), state.counts, totals
     )
     adapts = np.array([[move.acceptance is not None for move in moves]])
     wanted = np.array([[move.acceptance or 0 for move in moves]], dtype)
-    nudged = state.step_sizes * jnp.exp(adaptation * (totals.accepted / totals.proposed - wanted))
+    nudged = state.step_sizes * jnp.exp(adaptation * (successes / totals.proposed - wanted))
     nudged = jnp.clip(nudged, jnp.finfo(dtype).eps ** 2, algorithm.largest_step)
     step_sizes = jnp.where(used & adapts & (adaptation > 0), nudged, state.step_sizes)
     return state._replace(counts=counts, step_sizes=step_sizes)

@@ -26,7 +26,9 @@ def sweep(moves: Sequence[Move], index: Array, scene: Scene, chains: Chains) -> 
     groups: dict[Any, list[int]] = {}
     for i, move in enumerate(moves):
         groups.setdefault((_sweeper(move), move.by_subregion, move.local and i + 1), []).append(i)
-    places = {i: (g, members.index(i)) for g, members in enumerate(groups.values()) for i in members}
+    places = {
+        i: (g, members.index(i)) for g, members in enumerate(groups.values()) for i in members
+    }
     group, place = jnp.array([places[i] for i in range(len(moves))])[index]
 
     def sweep_group(sweeper: Any, members: list[int], chains: Chains) -> Any:

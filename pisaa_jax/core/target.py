@@ -1,6 +1,6 @@
 """The biased density `exp(-energy / τ - θ[subregion])` of one iteration, for every replicate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,6 +30,6 @@ class Target(NamedTuple):
         return jnp.where(after <= lookup(self.ceiling, replicate), ratio, -jnp.inf)
 
 
-def lookup(table: Array, index: Array) -> Array:
+def lookup(table: Any, index: Any) -> Array:
     """`table[index]` for indices known to be in range."""
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

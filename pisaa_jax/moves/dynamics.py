@@ -23,7 +23,9 @@ def hamiltonian(steps: int = 32, step: float = 0.003) -> Move:
     """
     steps = whole_number("steps", steps)
     propose = close(_trajectory, steps)
-    return Move(propose, "population", step=step, acceptance=0.65, cost=steps + 1, name="hamiltonian")
+    return Move(
+        propose, "population", step=step, acceptance=0.65, cost=steps + 1, name="hamiltonian"
+    )
 
 
 def _trajectory(scene: Scene, chains: Chains, steps: Any) -> Proposal:

@@ -75,7 +75,9 @@ def _gradient(bonds: Array, pairs: Pairs) -> Array:
     def pull(k: int) -> Array:
         first = reach + min(k, 0)
         others = ring[:, reach + k : reach + k + n]
-        return stiffness[None, abs(k) - 1, first : first + n] * (ring[:, reach : reach + n] - others)
+        return stiffness[None, abs(k) - 1, first : first + n] * (
+            ring[:, reach : reach + n] - others
+        )
 
     by_monomer = _add(pull(k) + pull(-k) for k in range(1, reach + 1))
     # A bond carries all later monomers; their forces balance those on the earlier ones.

@@ -11,8 +11,8 @@ from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import close, pytree, static
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.problems.chain_energy import Pairs, pair_energy, ring_pairs
 from pisaa_jax.core.trigonometry import sin_turns
+from pisaa_jax.problems.chain_energy import Pairs, pair_energy, ring_pairs
 
 MAX_MONOMERS = 1000
 

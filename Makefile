@@ -1,0 +1,51 @@
+# Each target sets up what it needs, in a virtual environment inside the checkout.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+.PHONY: demo test test-newest test-kills test-install lint benchmarks speed paper
+
+demo: $(VENV)/installed
+	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
+
+test: $(VENV)/installed-test
+	$(PYTEST)
+
+# Python 3.13 with the newest JAX, which is what a new user gets.
+PYTHON_NEWEST ?= python3.13
+test-newest:
+	rm -rf .venv-newest
+	$(MAKE) test PYTHON=$(PYTHON_NEWEST) VENV=.venv-newest
+
+test-kills: $(VENV)/installed-test
+	PISAA_TEST_KILLS=20 $(BIN)/python -m pytest -q -n 2 tests/test_checkpoint.py -k killed
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+speed: $(VENV)/installed
+	$(BIN)/python -m benchmarks.throughput
+
+SCALE ?= default
+paper: $(VENV)/installed
+	$(BIN)/python -m benchmarks.paper --scale $(SCALE)
+
+benchmarks: $(VENV)/installed-benchmarks
+	for name in speed scaling latency targets peers sampling discrete; do \
+		$(BIN)/python -m benchmarks.$$name || exit 1; \
+	done
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-%: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,160 @@
+"""What differs between subcommands: the problem, and how its answer is shown and saved."""
+
+import importlib.util
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pisaa_jax import problems
+from pisaa_jax.driver.results import Result
+from pisaa_jax.files.folds import write_xyz
+from pisaa_jax.files.images import check_image_path, write_image
+from pisaa_jax.files.networks import write_network
+
+
+class Answer(NamedTuple):
+    fields: dict[str, Any]  # for --json
+    lines: list[str]  # for people
+    write: Callable[[str], None] | None  # for --output; None writes the JSON
+    draw: Callable[[Any], Any]  # given the plot module, which is slow to import
+
+
+class Task(NamedTuple):
+    objective: Any
+    describe: Callable[[Result], Answer]
+    keywords: dict[str, Any] = {}
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: vars(arguments)[name] for name in names if vars(arguments)[name] is not None}
+
+
+def fold(arguments: Namespace) -> Task:
+    text = arguments.sequence
+    protein = problems.ab_protein(
+        int(text) if text.isdecimal() else text, arguments.dim, arguments.model
+    )
+
+    def describe(result: Result) -> Answer:
+        coordinates = protein.coordinates(result.x)
+        return Answer(
+            {"sequence": protein.sequence, "coordinates": coordinates.tolist()},
+            [f"sequence: {protein.sequence}"],
+            lambda path: write_xyz(path, protein.sequence, coordinates, result.fun),
+            lambda plot: plot.fold(protein, result.x),
+        )
+
+    return Task(protein, describe)
+
+
+def restore(arguments: Namespace) -> Task:
+    for path in arguments.output:
+        check_image_path(path)
+    source = problems.example_image() if arguments.example else arguments.image
+    image = problems.image_restoration(source, arguments.a, arguments.b, arguments.threshold)
+    if not (arguments.output or arguments.plot or arguments.json):
+        warnings.warn("the restored image will not be saved: give --output", stacklevel=1)
+
+    def describe(result: Result) -> Answer:
+        changed, (height, width) = int(np.sum(result.x != image.observed)), result.x.shape
+        return Answer(
+            {"width": width, "height": height, "changed_pixels": changed},
+            [f"changed: {changed:,} of {result.x.size:,} pixels"],
+            lambda path: write_image(path, result.x),
+            lambda plot: plot.restoration(image, result.x),
+        )
+
+    return Task(image, describe)
+
+
+def learn_network(arguments: Namespace) -> Task:
+    model = given(arguments, "edge_penalty", "equivalent_sample_size", "candidates")
+    limits = given(arguments, "max_parents", "required", "forbidden")
+    reading = given(arguments, "header", "missing", "delimiter", "encoding", "ignore")
+    table = problems.example_table() if arguments.example else arguments.table
+    network = problems.bayesian_network(table, **model, **limits, **reading)
+    if network.candidates < len(network.nodes) - 1:
+        print(
+            f"Each node takes its parents from the {network.candidates} most promising others; "
+            "--candidates raises that.",
+            file=sys.stderr,
+        )
+
+    def describe(result: Result) -> Answer:
+        edges, undecided = network.edges(result.x), network.undecided(result.x)
+        lines = [
+            f"{a} -> {b}" + "  (direction undecided)" * ((a, b) in undecided) for a, b in edges
+        ]
+        return Answer(
+            {"nodes": network.nodes, "edges": edges, "undecided": undecided},
+            [f"{len(network.nodes)} nodes, {len(edges)} edges", *lines],
+            lambda path: write_network(path, network.nodes, edges, undecided),
+            lambda plot: plot.network(network, result.x),
+        )
+
+    return Task(network, describe)
+
+
+def minimize(arguments: Namespace) -> Task:
+    bounds = [_pair(text) for text in arguments.bounds]
+    if arguments.dim is not None:
+        if arguments.dim < 1 or len(bounds) not in (1, arguments.dim):
+            raise ValueError(f"--dim {arguments.dim} does not fit {len(bounds)} pairs of --bounds")
+        bounds = bounds * (arguments.dim // len(bounds))
+    integers = arguments.integers or []
+    if not all(0 <= place < len(bounds) for place in integers):
+        raise ValueError(f"--integers must be between 0 and {len(bounds) - 1}")
+    integrality = np.isin(np.arange(len(bounds)), integers) if integers else None
+
+    def describe(result: Result) -> Answer:
+        return Answer(
+            {"fun": result.fun if np.isfinite(result.fun) else None, "x": result.x.tolist()},
+            ["x: " + " ".join(f"{value:.9g}" for value in result.x)],
+            None,
+            lambda plot: plot.convergence(result),
+        )
+
+    keywords = {"bounds": bounds, "x0": arguments.x0, "integrality": integrality}
+    return Task(_load(arguments.function), describe, keywords)
+
+
+def _pair(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.replace(",", ":").split(":"))
+    except ValueError:
+        raise ValueError(f"--bounds takes LOW:HIGH pairs, such as -5:5; got {text!r}") from None
+    return low, high
+
+
+def _load(name: str) -> Callable[..., Any]:
+    file, _, attribute = name.rpartition(":")
+    spec = importlib.util.spec_from_file_location("pisaa_objective", file) if file else None
+    if spec is None or spec.loader is None or not Path(file).is_file():
+        raise ValueError(f"expected FILE.py:FUNCTION with a file that exists, got {name!r}")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(Path(file).resolve().parent))  # as for a script
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise ValueError(f"{file} failed to load: {type(error).__name__}: {error}") from None
+    function = getattr(module, attribute, None)
+    if not callable(function):
+        raise ValueError(f"{file} has no function named {attribute!r}")
+
+    def objective(x: Any) -> Any:
+        try:
+            return function(x)
+        except Exception as error:
+            # A fault in the user's code is not bad input: its traceback is what they need.
+            vars(error)["from_objective"] = True
+            raise
+
+    return objective
+
+
+TASKS = {"fold": fold, "restore": restore, "learn-network": learn_network, "minimize": minimize}

@@ -1,0 +1,230 @@
+"""`minimize`."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pisaa_jax.core import schedules
+from pisaa_jax.core.partition import Partition
+from pisaa_jax.core.problem import Problem
+from pisaa_jax.driver import diagnostics, reports, rounds, settings
+from pisaa_jax.driver.budget import MESSAGES
+from pisaa_jax.driver.checkpoint import Checkpoint
+from pisaa_jax.driver.finishing import finish
+from pisaa_jax.driver.host import Abandoned
+from pisaa_jax.driver.objective import read_objective
+from pisaa_jax.driver.options import Options
+from pisaa_jax.driver.results import History, Result
+from pisaa_jax.driver.runner import Runner
+from pisaa_jax.driver.search import Search
+from pisaa_jax.driver.setup import start_run
+
+DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
+DEFAULT_ROUNDS = 5  # with no budget
+
+
+def minimize(
+    fun: Callable[..., Any] | Problem,
+    bounds: Any = None,
+    args: Any = (),
+    *,
+    x0: Any = None,
+    seed: Any = 0,
+    method: str = "pisaa",
+    population: int | None = None,
+    replicates: int | None = None,
+    iterations: int | None = None,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    target: float | None = None,
+    moves: Any = None,
+    temperature: Any = None,
+    gain: Any = None,
+    partition: Partition | None = None,
+    margin: float | None = None,
+    polish: bool = True,
+    progress: bool = False,
+    callback: Callable[..., Any] | None = None,
+    checkpoint: Any = None,
+    devices: Any = None,
+    integrality: Any = None,
+    vectorized: bool = False,
+    workers: Any = None,
+) -> Result:
+    """Find the global minimum of `fun(x, *args)` within `bounds`.
+
+    Args:
+        fun: a function, compiled if JAX can trace it and run in Python if not; or a `Problem`.
+        bounds: a `(low, high)` pair for each coordinate, SciPy's `Bounds`, a `Box`, or a dict of
+            pairs when `x` is a dict.
+        x0: a start, or one for each chain. Needed where a bound is infinite.
+        seed: an int or a JAX key.
+        method: "pisaa", or a rival: "saa", "psaa", "samc", "sa", "vfsa", "asamc", "aesamc".
+        population, replicates: chains that share a bias, and how many such populations.
+        iterations, max_evaluations, max_time, target: stop at whichever comes first. With no
+            budget, stop when longer searches find nothing lower.
+        moves, temperature, gain, partition, margin: as in `pisaa`. Chosen for you if not given.
+        polish: finish with L-BFGS and Gaussian probes, or a discrete problem's own refinement.
+        progress: show a progress bar on standard error.
+        callback: gets `.x`, `.fun`, `.nit`, `.nfev` and `.elapsed` a few times a second, and
+            stops the run by returning True.
+        checkpoint: a file to save to, and to resume from if it exists.
+        devices: a list of JAX devices, or how many. Default: all.
+        integrality: which coordinates are integers.
+        vectorized: a Python `fun` takes `(n, d)` points and returns `n` values.
+        workers: a pool or a `map` function, to evaluate a Python `fun` in parallel.
+
+    >>> import pisaa_jax as pj
+    >>> result = pj.minimize(lambda x: ((x - 1.5) ** 2).sum(), [(-5, 5)] * 2)
+    >>> result.x.round(4).tolist(), result.success
+    ([1.5, 1.5], True)
+    """
+    started, options = time.monotonic(), Options.among(locals())
+    objective = read_objective(fun, bounds, args, x0, integrality, vectorized, workers)
+    if temperature is not None and not options.has_budget:
+        options.iterations = int(getattr(temperature, "iterations", DEFAULT_ITERATIONS))
+    with start_run(objective, options, started, settings.for_minimising) as runner:
+        saved = Checkpoint(runner, "minimize")
+        search, reason = None, None
+        # A Python objective can be stopped in the middle of a chunk, which is then dropped.
+        with contextlib.suppress(Abandoned):
+            search = saved.load(Search) or rounds.begin(runner)
+            try:
+                reason = _search(runner, search, saved)
+            finally:
+                saved.save()
+            reason = _wind_up(runner, search, reason)
+        return _result(runner, search or rounds.unstarted(runner), reason or runner.halt_reason())
+
+
+def _search(runner: Runner, search: Search, saved: Checkpoint) -> str | None:
+    """Run rounds until there is a reason to stop, or only enough budget to finish."""
+    budget = runner.budget
+    saved.reached(search)
+    while not _has_reached_target(runner, search):
+        if search.stage_left:
+            if reason := _run_chunk(runner, search):
+                return reason
+        elif not rounds.is_over(runner, search):
+            rounds.next_stage(runner, search)
+        elif runner.options.temperature is not None or rounds.was_last(runner, search):
+            return None
+        elif reason := _without_budget(runner, search):
+            return reason
+        else:
+            rounds.next_round(runner, search)
+            _report(runner, search)
+            if budget.is_halted:  # what was cut short must be done again on resuming
+                return runner.halt_reason()
+        saved.reached(search)
+    return "target"
+
+
+def _wind_up(runner: Runner, search: Search, reason: str | None) -> str:
+    """Finish the last round; then cold chains use what is left of the budget."""
+    if reason == "target" or runner.budget.interruption:
+        return reason or runner.halt_reason()
+    finish(runner, search, is_final=True)
+    _report(runner, search)
+    search.stage_left = runner.budget.max_iterations  # type: ignore[assignment]
+    while not _has_reached_target(runner, search):
+        if reason := runner.budget.interruption or reason or _run_chunk(runner, search):
+            return reason
+    return "target"
+
+
+def _run_chunk(runner: Runner, search: Search) -> str | None:
+    algorithm = rounds.algorithm_now(runner, search)
+    count, cost = runner.next_chunk(algorithm, search.state, search.stage_left)
+    if reason := runner.budget.reason_to_stop(cost):
+        return reason
+    search.take(runner.advance(algorithm, search.state, np.array([count]), cost)[0])
+    search.stage_left -= count
+    _report(runner, search)
+    return None
+
+
+def _report(runner: Runner, search: Search) -> None:
+    _take_from_host(runner, search)
+    runner.report(*search.best)
+
+
+def _take_from_host(runner: Runner, search: Search) -> None:
+    """A Python objective has also seen the points of finite differences and dropped chunks."""
+    host = runner.objective.host
+    if host is not None and host.best_x is not None:
+        search.offer_one(host.best_x, host.best_energy)
+
+
+def _has_reached_target(runner: Runner, search: Search) -> bool:
+    target, (x, energy) = runner.options.target, search.best
+    if target is None or energy > target + 4 * np.finfo(search.state.energy.dtype).eps * abs(
+        target
+    ):
+        return False
+    exact = runner.objective.problem.exact_energy(x)
+    return (energy if exact is None else exact) <= target
+
+
+def _without_budget(runner: Runner, search: Search) -> str | None:
+    if runner.options.has_budget:
+        return None
+    extra = 0 if runner.options.target is None else 2
+    if search.stalls >= 2 + extra:
+        return "converged"
+    return "effort" if search.round >= DEFAULT_ROUNDS + extra else None
+
+
+def _result(runner: Runner, search: Search, reason: str) -> Result:
+    objective, options, budget = runner.objective, runner.options, runner.budget
+    _take_from_host(runner, search)
+    records = search.records_until_now(runner)
+    # Chains that share nothing ran as replicates of their own.
+    groups = np.arange(runner.replicates).reshape(runner.sizes[1], -1)
+    leaders = groups[np.arange(len(groups)), search.best_energy[groups].argmin(1)]
+    points, energies = search.best_x[leaders], search.best_energy[leaders].astype(float)
+    for row, x in enumerate(points):
+        exact = objective.problem.exact_energy(x)
+        energies[row] = energies[row] if exact is None else exact
+    best = energies.argmin()
+
+    message, success = MESSAGES[reason], reason not in ("SIGINT", "SIGTERM")
+    if not np.isfinite(energies[best]):
+        message, success = f"No point with a finite value was found. {message}", False
+    elif options.target is not None and reason != "target":
+        message, success = f"The target was not reached. {message}", False
+    elif budget.iterations == 0 and reason != "target":
+        message, success = (
+            f"The search had not begun: x is the best starting point. {message}",
+            False,
+        )
+    algorithm = rounds.algorithm_now(runner, search)
+    statistics = reports.statistics(algorithm, search.state, search.tally)
+    iteration, evaluations, temperatures = records[:, :3].T
+    tolerance = rounds.tolerance(search)
+    progress = records[:, 3:].T[groups].min(1)
+    return Result(
+        x=objective.decode(points[best]),
+        fun=float(energies[best]),
+        replicate_x=objective.decode(points),
+        replicate_fun=energies,
+        nfev=runner.evaluations,
+        nit=budget.iterations,
+        success=success,
+        message=message,
+        trace=History(iteration.astype(int), evaluations.astype(int), temperatures, progress),
+        settings=_chosen(runner, search),
+        diagnostics=diagnostics.of_search(runner, search, statistics, energies, tolerance),
+        statistics=statistics,
+    )
+
+
+def _chosen(runner: Runner, search: Search) -> dict[str, Any]:
+    """One anneal like the longest round, as keywords for `minimize`."""
+    options, (high, low) = runner.options, rounds.ladder(runner, search)
+    chosen = reports.settings(runner, rounds.algorithm_now(runner, search), search.state)
+    cooling = schedules.geometric(high, low, search.longest_round) if high > low else high
+    return chosen | {"temperature": cooling if options.temperature is None else options.temperature}

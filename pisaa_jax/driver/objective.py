@@ -1,0 +1,129 @@
+"""From whatever the user passed to a problem that the loop can run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pisaa_jax.core.algorithm import individual
+from pisaa_jax.core.problem import Problem, require_scalar, working_dtype
+from pisaa_jax.core.pytree import close, replace
+from pisaa_jax.core.spaces import Box
+from pisaa_jax.driver.calls import WithArgs
+from pisaa_jax.driver.host import Host
+from pisaa_jax.driver.parameters import Layout, read_parameters
+
+
+@dataclasses.dataclass
+class Objective:
+    problem: Problem
+    x0: np.ndarray | None
+    layout: Layout
+    host: Host | None = None  # set when the function runs in Python
+
+    @property
+    def box(self) -> Box | None:
+        return self.problem.space if isinstance(self.problem.space, Box) else None
+
+    @property
+    def x64(self) -> bool:
+        """Python objectives always run in float64, as their authors expect."""
+        return self.host is not None or working_dtype() == np.float64
+
+    @functools.cached_property
+    def dimension(self) -> int:
+        """The number of elements that are free to move."""
+        size = individual(self.problem).size if self.box is None else (self.box.scale > 0).sum()
+        return max(1, int(size))
+
+    @functools.cached_property
+    def differentiable(self) -> bool:
+        if self.box is None or self.host is not None:
+            return False
+        try:
+            _gradient.eval_shape(self.problem, individual(self.problem))
+        except Exception:  # JAX has no one class for "cannot differentiate"
+            return False
+        return True
+
+    def decode(self, x: np.ndarray) -> Any:
+        """Individuals as the user knows them; fixed coordinates exactly at their bound."""
+        if self.box is not None:
+            x = np.clip(np.asarray(x, float), self.box.lower, self.box.upper)
+        return self.layout.decode(x)
+
+
+def read_objective(
+    fun: Any,
+    bounds: Any,
+    args: Any,
+    x0: Any,
+    integrality: Any,
+    vectorized: bool,
+    workers: Any,
+    sign: float = 1.0,
+) -> Objective:
+    """Trace `sign * fun` if JAX can, else arrange to call it on the host."""
+    workers = getattr(workers, "map", workers)
+    if workers is not None and (not callable(workers) or vectorized):
+        raise TypeError("workers must be a pool or a `map` function, and excludes vectorized")
+    args = args if isinstance(args, tuple) else (args,)
+    candidates: list[Problem]
+    if isinstance(fun, Problem):
+        if bounds is not None or args or integrality is not None:
+            raise ValueError("a Problem holds its own bounds and args; do not pass them again")
+        x0, layout = _start_of(fun, x0), Layout()
+        candidates, fun, sign = [fun], fun.energy, 1.0
+    elif callable(fun):
+        box, x0, layout = read_parameters(bounds, x0, integrality)
+        # Integer arguments are traced unless the function needs their values, as for a shape.
+        bound = [close(fun, *args, trace_integers=traced) for traced in (True, False)]
+        candidates = [Problem(_signed, box, (function, layout, sign)) for function in bound]
+    else:
+        raise TypeError(f"fun must be a function or a Problem, got {fun!r}")
+
+    warning = None
+    for problem in [] if vectorized or workers else candidates:
+        try:
+            value = _value.eval_shape(problem, individual(problem))
+        except Exception as error:  # if the fault is the function's own, the host will meet it too
+            if not isinstance(problem.space, Box):
+                raise
+            reason = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
+            warning = (
+                f"JAX cannot trace the objective ({reason}), so it runs in Python, which is slower "
+                "and has no gradients. Write it with jax.numpy to compile it, or pass workers=map "
+                "to silence this."
+            )
+        else:
+            require_scalar(value)
+            return Objective(problem, x0, layout)
+    x64 = working_dtype() == np.float64
+    host = Host(WithArgs(fun, args), layout, sign, vectorized, workers, warning, x64)
+    return Objective(replace(candidates[0], energy=host.energy), x0, layout, host)
+
+
+def _start_of(problem: Problem, x0: Any) -> np.ndarray | None:
+    if isinstance(problem.space, Box):
+        return read_parameters(problem.space, x0, None)[1]
+    one = individual(problem)
+    if x0 is not None and one.shape not in (np.shape(x0), np.shape(x0)[1:]):
+        raise ValueError(f"x0 must hold individuals of shape {one.shape}, got {np.shape(x0)}")
+    return None if x0 is None else np.asarray(x0, one.dtype)
+
+
+def _signed(x: Array, function: Callable[[Any], Any], layout: Layout, sign: float) -> Array:
+    value = jnp.asarray(function(layout.decode(x, jnp)))
+    return (
+        value * sign if value.dtype.kind == "f" else value.astype(jnp.result_type(value, x)) * sign
+    )
+
+
+# Under `jit` only so that each function is traced once, however often it is minimised.
+_value = jax.jit(lambda problem, x: jnp.asarray(problem.energy(x)))
+_gradient = jax.jit(lambda problem, x: jax.grad(problem.evaluate)(x))

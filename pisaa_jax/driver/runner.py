@@ -1,0 +1,217 @@
+"""Runs the compiled loop in chunks short enough to watch, stop and save."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from tqdm import tqdm
+
+from pisaa_jax.core import algorithm as core
+from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.pytree import close, replace
+from pisaa_jax.core.schedules import PowerLaw
+from pisaa_jax.core.state import LAP, State
+from pisaa_jax.core.step import choose_move
+from pisaa_jax.driver.budget import Budget
+from pisaa_jax.driver.fleet import Fleet
+from pisaa_jax.driver.objective import Objective
+from pisaa_jax.driver.options import Options
+
+CHUNK_SECONDS = 0.2
+LONGEST_CHUNK = 2**17  # iterations; keeps the loop's 32-bit counters far from wrapping
+POPULATIONS_PER_CALL = 16
+
+
+class Progress(NamedTuple):
+    """What a callback receives. It stops the run by returning True or raising StopIteration."""
+
+    x: Any
+    fun: float
+    nit: int
+    nfev: int
+    elapsed: float
+
+
+class Runner:
+    """One run's devices, budget and progress bar."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        options: Options,
+        algorithm: Algorithm,
+        sizes: tuple[int, int],
+        started: float,
+    ) -> None:
+        self.objective, self.options, self.sizes = objective, options, sizes
+        self.chains = sizes[0] * sizes[1]
+        self.replicates = replicates = self.chains // algorithm.population
+        devices = options.devices or jax.devices()
+        if objective.host is not None:
+            devices = jax.local_devices()[:1]
+        self.fleet = Fleet(devices, replicates, algorithm.population, objective.host)
+        self.budget = Budget(options, started, self.fleet.agree)
+        problem = self.fleet.place(algorithm.problem)
+        self.algorithm = replace(algorithm, problem=problem, mesh=self.fleet.population_mesh)
+        self.box: Any = algorithm.problem.space  # on the host, in the working precision
+        self.costs = self.costs_of(algorithm)
+        self.finishing_seconds = 0.1
+        self.warm_at = 0.0  # when the loop had compiled
+        self._longest_chunk = 1
+        if objective.host is not None:
+            objective.host.must_stop = self.budget.must_stop
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        shown = self.options.progress and self.fleet.leads
+        layout = "{percentage:3.0f}%|{bar:24}| " if self.options.has_budget else ""
+        layout += "{elapsed}{postfix}"
+        self._bar = tqdm(total=1.0, bar_format=layout, disable=not shown, file=sys.stderr)
+        with self._bar, self.budget.catching_signals(), contextlib.closing(self.fleet):
+            yield
+
+    @property
+    def starts_are_given(self) -> bool:
+        """Whether `x0` has a row for each chain."""
+        x0 = self.objective.x0
+        return x0 is not None and x0.ndim > core.individual(self.objective.problem).ndim
+
+    @property
+    def evaluations(self) -> int:
+        host = self.objective.host
+        return self.budget.evaluations if host is None else host.evaluations
+
+    def halt_reason(self) -> str:
+        self.budget.tick()
+        return self.budget.interruption or "max_time"
+
+    def costs_of(self, algorithm: Algorithm) -> np.ndarray:
+        """The evaluations that one iteration of each move costs, over all replicates."""
+        costs = [move.evaluations(algorithm.population) for move in algorithm.moves]
+        return np.array(costs, np.int64) * self.replicates
+
+    def generator(self, *purpose: int) -> np.random.Generator:
+        """Host randomness that depends on the seed and the purpose alone."""
+        return np.random.default_rng(np.random.SeedSequence(self.options.seed, spawn_key=purpose))
+
+    def tuned(self, rates: np.ndarray, **constants: float) -> Algorithm:
+        """The algorithm with other rates, and with some schedules held at a value."""
+        schedules = {name: PowerLaw(float(value)) for name, value in constants.items()}
+        return replace(self.algorithm, rates=rates.astype(self.algorithm.rates.dtype), **schedules)
+
+    def next_chunk(self, algorithm: Algorithm, state: State, most: float) -> tuple[int, int]:
+        """Return how many iterations to run now, and their cost; at least one is offered."""
+        budget, costs = self.budget, self.costs_of(algorithm)
+        typical = float(algorithm.rates @ costs)
+        seconds = min(CHUNK_SECONDS, budget.max_time - budget.elapsed)
+        in_time = seconds / max(typical * budget.seconds_per_evaluation, 1e-9)
+        most = min(most, in_time, self._longest_chunk, budget.max_iterations - budget.iterations)
+        turns = (state.iteration[0] + np.arange(max(1, int(most)))) % LAP
+        spent = np.cumsum(costs[choose_move(algorithm.rates, turns)])
+        count = max(1, int(np.sum(spent <= budget.max_evaluations - budget.evaluations)))
+        return count, int(spent[count - 1])
+
+    def advance(
+        self, algorithm: Algorithm, state: State, lengths: np.ndarray, cost: int, keep: Any = None
+    ) -> tuple[State, Any]:
+        """Run a chunk, with `keep(algorithm, state)` after each stretch, and charge the budget."""
+        before, count = self.budget.tick(), int(lengths.sum())
+        shared = algorithm, lengths.astype(np.int32), close(keep or _nothing)
+        result = self.fleet.map(_iterate, shared, state)
+        self.budget.measure(cost, self.budget.tick() - before)
+        self.warm_at = self.warm_at or self.budget.elapsed
+        self.budget.iterations += count
+        self.budget.evaluations += cost
+        self._longest_chunk = min(LONGEST_CHUNK, max(self._longest_chunk, 8 * count))
+        return result
+
+    def draw(self, generator: np.random.Generator) -> np.ndarray:
+        """A random population for each replicate; around `x0` where the box has no bounds."""
+        shape = (self.replicates, self.algorithm.population)
+        if self.objective.box is None:
+            keys = generator.integers(2**32, size=(self.replicates, 2), dtype=np.uint32)
+            return self.fleet.map(_draw, self.algorithm, keys)
+        box, shape = self.box, shape + self.box.lower.shape
+        bounded = np.isfinite(box.upper - box.lower)
+        points = np.where(bounded, box.lower, 0)
+        points = points + np.where(bounded, box.upper - box.lower, 0) * generator.random(shape)
+        if self.objective.x0 is not None:
+            centre = np.atleast_2d(self.objective.x0).mean(0)
+            points = np.where(bounded, points, centre + box.scale * generator.normal(size=shape))
+        return points
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Confine and evaluate points of shape `(replicates, n * population, ...)`."""
+        population, shape = self.algorithm.population, points.shape
+        if self.objective.box is not None:
+            points = self.confine(points)
+        if self.objective.host is not None:
+            energy = self.objective.host.evaluate(points.reshape(-1, shape[-1])).reshape(shape[:2])
+            energy = np.where(energy > -np.inf, energy, np.inf)
+        else:
+            size = POPULATIONS_PER_CALL if self.objective.box is not None else 1
+            groups = points.reshape(shape[0], -1, population, *shape[2:])
+            parts = []
+            for first in range(0, groups.shape[1], size):
+                count = min(size, groups.shape[1] - first)
+                padded = groups.take(first + np.arange(size) % count, axis=1)
+                shared = (self.algorithm, count)
+                parts.append(self.fleet.map(_evaluate, shared, padded)[:, :count])
+            energy = np.concatenate(parts, axis=1).reshape(shape[:2])
+        self.budget.evaluations += energy.size
+        return points, energy
+
+    def report(self, x: np.ndarray, energy: float) -> None:
+        """Show the best point so far to the progress bar and the callback."""
+        budget = self.budget
+        self._bar.set_postfix_str(f"best {energy:.7g}, {budget.evaluations:,} evaluations", False)
+        self._bar.update(budget.fraction_used - self._bar.n)
+        if self.options.callback is None:
+            return
+        x = self.objective.decode(x)
+        progress = Progress(x, energy, budget.iterations, budget.evaluations, budget.elapsed)
+        try:
+            stop = self.options.callback(progress)
+        except StopIteration:
+            stop = True
+        if stop:
+            budget.interrupt("callback")
+        budget.tick()
+
+    def confine(self, points: np.ndarray) -> np.ndarray:
+        """`Box.confine` for many points on the host."""
+        box = self.box
+        if box.has_periods:
+            period = np.where(box.periodic, box.upper - box.lower, math.inf)
+            outside = box.periodic & ((points < box.lower) | (points > box.upper))
+            with np.errstate(invalid="ignore"):
+                points = np.where(outside, box.lower + (points - box.lower) % period, points)
+        return np.clip(points, box.lower, box.upper).astype(box.lower.dtype)
+
+
+def _nothing(algorithm: Algorithm, state: State) -> tuple[()]:
+    return ()
+
+
+def _iterate(shared: tuple[Algorithm, Any, Any], state: State) -> tuple[State, Any]:
+    algorithm, lengths, keep = shared
+    return core.iterate(algorithm, state, lengths, lambda state: keep(algorithm, state))
+
+
+def _draw(algorithm: Algorithm, keys: Any) -> Any:
+    return core.draw(algorithm.problem, keys, algorithm.population)[1]
+
+
+def _evaluate(shared: tuple[Algorithm, int], groups: Any) -> Any:
+    algorithm, count = shared
+
+    def one(i: Any, energies: Any) -> Any:
+        return energies.at[:, i].set(core.evaluate(algorithm, groups[:, i])[1])
+
+    return lax.fori_loop(0, count, one, jnp.zeros(groups.shape[:3]))

@@ -1,0 +1,1 @@
+"""Learning a Bayesian network from categorical data."""

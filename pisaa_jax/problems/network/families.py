@@ -1,0 +1,113 @@
+"""Every family that the search may use, scored once, so that a move costs a few look-ups.
+
+Each node has a list of candidate parents: all other nodes where that is affordable, else those
+that best explain it. A family is a subset of that list, known by its number.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pisaa_jax.problems.network.score import Scorer
+
+COUNTING_BUDGET = 6e8  # families times distinct rows, by default: a few seconds
+DEFAULT_FAMILIES = 1_000_000
+MAX_FAMILIES = 20_000_000
+FEWEST_CANDIDATES = 7
+SHORTLIST = 40
+
+
+class Families(NamedTuple):
+    """Entries one past the last slot and the last family mean "impossible"."""
+
+    candidates: Any  # (nodes, slots): the node in each slot, or the node itself if there is none
+    slot: Any  # (nodes, nodes): where the second is in the first's list
+    toggled: Any  # (families + 1, slots + 1): the family with that slot added or removed
+    # (nodes, families + 1). Two parts, because float32 alone cannot resolve a million rows' score.
+    energy: Any
+    energy_remainder: Any
+
+
+def count_subsets(slots: int, most: int) -> int:
+    return sum(math.comb(slots, size) for size in range(most + 1))
+
+
+def affordable_slots(nodes: int, rows: int, max_parents: int) -> int:
+    budget = min(DEFAULT_FAMILIES, COUNTING_BUDGET / rows) / nodes
+    slots = max(FEWEST_CANDIDATES, max_parents)
+    while slots < nodes - 1 and count_subsets(slots + 1, max_parents) <= budget:
+        slots += 1
+    return min(slots, nodes - 1)
+
+
+def subsets(slots: int, most: int) -> list[tuple[int, ...]]:
+    """Smaller ones first, so removing a slot always gives a lower family number."""
+    sizes = range(most + 1)
+    return [subset for size in sizes for subset in itertools.combinations(range(slots), size)]
+
+
+def tabulate(
+    scorer: Scorer, slots: int, max_parents: int, required: np.ndarray, allowed: np.ndarray
+) -> Families:
+    """`required` and `allowed` are `(child, parent)` masks."""
+    nodes, listed = scorer.nodes, subsets(slots, max_parents)
+    number = {subset: family for family, subset in enumerate(listed)}
+    toggled = np.full((len(listed) + 1, slots + 1), len(listed), np.int32)
+    for family, subset in enumerate(listed):
+        for i, slot in enumerate(subset):
+            smaller = number[subset[:i] + subset[i + 1 :]]
+            toggled[family, slot], toggled[smaller, slot] = smaller, family
+    members = np.array([subset + (slots,) * (max_parents - len(subset)) for subset in listed], int)
+
+    candidates = np.tile(np.arange(nodes, dtype=np.int32)[:, None], slots + 1)
+    slot_of = np.full((nodes, nodes), slots, np.int32)
+    for node, chosen in enumerate(_choose(scorer, slots, max_parents, required, allowed)):
+        candidates[node, : len(chosen)], slot_of[node, chosen] = chosen, np.arange(len(chosen))
+
+    parents = np.where(members < slots, candidates.astype(np.int16)[:, members], nodes)
+    own = np.arange(nodes)[:, None, None]
+    present = np.pad(required, ((0, 0), (0, 1)))[own, parents].sum(-1)
+    valid = (parents != own).all(-1) & (present == required.sum(1, keepdims=True))
+    energy = np.full((nodes, len(listed) + 1), np.inf)
+    energy[:, :-1][valid] = scorer.energies(np.nonzero(valid)[0], parents[valid])
+    rounded = energy.astype(np.float32)
+    remainder = np.subtract(energy, rounded, np.zeros_like(energy), where=np.isfinite(energy))
+    return Families(candidates, slot_of, toggled, rounded, remainder.astype(np.float32))
+
+
+def _choose(
+    scorer: Scorer, slots: int, max_parents: int, required: np.ndarray, allowed: np.ndarray
+) -> list[np.ndarray]:
+    if allowed.sum(1).max() <= slots:
+        return [np.flatnonzero(row) for row in allowed]
+    merit = np.stack([_merits(scorer, node, max_parents) for node in range(scorer.nodes)])
+    # An edge that one end values highly is listed at both, so that it can turn round.
+    rank = np.minimum(merit, merit.T + 0.5)
+    rank[required] = -1
+    order = np.argsort(rank, axis=1, kind="stable")
+    return [row[allowed[node, row]][:slots] for node, row in enumerate(order)]
+
+
+def _merits(scorer: Scorer, node: int, max_parents: int) -> np.ndarray:
+    """Each other node's best rank as one more parent, beside several likely sets of parents."""
+    pool = np.delete(np.arange(scorer.nodes), node)
+    best_rank = np.full(scorer.nodes, float(scorer.nodes))
+
+    def rank_beside(given: list[int]) -> np.ndarray:
+        others = np.setdiff1d(pool, given)
+        parents = np.column_stack([np.tile(np.array(given, int), (len(others), 1)), others])
+        ranked = others[
+            np.argsort(scorer.energies(np.full(len(others), node), parents), kind="stable")
+        ]
+        best_rank[ranked] = np.minimum(best_rank[ranked], np.arange(len(ranked)))
+        return ranked
+
+    pool = rank_beside([])[: max(SHORTLIST, max_parents + 1)]
+    greedy = [pool[0]]
+    while len(greedy) < min(max_parents, len(pool), 4):
+        greedy.append(rank_beside(greedy)[0])
+    for left_out in greedy[:-1]:
+        rank_beside([parent for parent in greedy[:3] if parent != left_out])
+    return best_rank

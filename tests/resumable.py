@@ -1,0 +1,29 @@
+"""Runs for the checkpoint tests. As a script: one of them, saved after every short chunk."""
+
+import sys
+
+import jax
+
+import pisaa_jax as pj
+from pisaa_jax.driver import checkpoint, runner
+from tests.helpers import rugged
+
+ITERATIONS = 6000
+
+
+def solve(name, **keywords):
+    problem = {
+        "box": lambda: pj.Problem(rugged, pj.Box([-5.0] * 3, 5.0)),
+        "image": lambda: pj.problems.image_restoration(pj.problems.example_image(24, 32)),
+        "network": lambda: pj.problems.bayesian_network(pj.problems.example_table(300)),
+    }[name]()
+    return pj.minimize(problem, **{"iterations": ITERATIONS, "replicates": 2} | keywords)
+
+
+if __name__ == "__main__":
+    name, path, cache = sys.argv[1:]
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    checkpoint.SECONDS_BETWEEN_SAVES, checkpoint.MOST_TIME_SAVING = 0, 1e9
+    runner.LONGEST_CHUNK = 20
+    solve(name, checkpoint=path, callback=lambda progress: print(progress.nit, flush=True))

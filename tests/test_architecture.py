@@ -1,0 +1,51 @@
+"""Imports run downwards only."""
+
+import ast
+
+import pytest
+
+import pisaa_jax as pj
+from tests.helpers import ROOT
+
+PACKAGE = ROOT / "pisaa_jax"
+FLOORS = {
+    **{"core": 1, "files": 1, "moves": 2, "problems": 2, "methods": 3, "presets": 3},
+    **{"driver": 4, "plot": 5, "cli": 6, "__main__": 7, "__init__": 7},
+}
+FORBIDDEN = {
+    "core": {"time", "os", "sys", "pathlib", "warnings", "tqdm", "matplotlib"},
+    "files": {"jax", "chex", "optax"},
+    "driver": {"pisaa_jax.problems", "pisaa_jax.presets"},
+}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("part", FLOORS)
+def test_imports_run_downwards(part):
+    paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
+    assert paths
+    for path in paths:
+        for name in imported(path):
+            top, second, *_ = [*name.split("."), ""]
+            assert not {top, f"{top}.{second}"} & FORBIDDEN.get(part, set()), (path, name)
+            if top == "pisaa_jax" and second != part:
+                assert FLOORS[second] < FLOORS[part], (path, name)
+
+
+def test_every_part_has_a_floor():
+    assert {p.relative_to(PACKAGE).parts[0].removesuffix(".py") for p in PACKAGE.rglob("*.py")} == set(FLOORS)  # fmt: skip
+
+
+def test_every_public_name_exists_and_is_documented():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for module in (pj, pj.moves, pj.plot, pj.presets, pj.problems, pj.schedules):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__ and name in reference, name

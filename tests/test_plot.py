@@ -1,0 +1,58 @@
+import matplotlib
+import numpy as np
+import pytest
+
+import pisaa_jax as pj
+
+matplotlib.use("agg")
+from matplotlib import pyplot  # noqa: E402
+
+MIXTURE = pj.problems.gaussian_mixture()
+
+
+@pytest.fixture(autouse=True)
+def rendered():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def test_pictures_of_a_minimisation():
+    result, (_, axes) = pj.minimize(MIXTURE, iterations=500), pyplot.subplots(4)
+    drawn = [pj.plot.convergence, pj.plot.weights, pj.plot.visits, pj.plot.acceptance]
+    assert [draw(result, ax) for draw, ax in zip(drawn, axes, strict=True)] == list(axes)
+    assert axes[0].lines[0].get_ydata()[-1] == pytest.approx(np.median(result.replicate_fun))
+    assert len(axes[1].lines) == len(result.replicate_fun)
+    assert sum(bar.get_height() for bar in axes[2].patches) == pytest.approx(1)
+    assert [label.get_text() for label in axes[3].get_yticklabels()] == list(
+        result.statistics.moves
+    )
+    assert "fun:" in repr(result) and len(repr(result).splitlines()) < 10
+    assert result._repr_html_().startswith("<pre")
+
+
+def test_draws_over_the_density():
+    samples = pj.sample(MIXTURE, iterations=1000)
+    assert len(pj.plot.draws(samples, MIXTURE).collections[0].get_offsets()) == 2000
+    assert pj.plot.draws(samples, lambda x: -float(x @ x)).figure.axes[1].get_ylabel()
+    assert "independent" in repr(samples)
+
+
+def test_folds_and_images():
+    protein = pj.problems.ab_protein(8, 3)
+    assert len(pj.plot.fold(protein, np.linspace(0, 2, 11)).collections) == 2
+    with pytest.raises(ValueError, match="projection"):
+        pj.plot.fold(protein, np.linspace(0, 2, 11), pyplot.subplots()[1])
+    image = pj.problems.image_restoration(np.eye(3))
+    shown = [part.get_array() for part in pj.plot.restoration(image, np.ones((3, 3), int)).images]
+    np.testing.assert_array_equal(shown, [np.eye(3), np.ones((3, 3))])
+
+
+def test_network_names_stay_text():
+    names = [r"$\bad{$", "a -> b", "=1+1", "lone"]
+    table = dict(zip(names, np.random.default_rng(0).integers(2, size=(4, 50)), strict=True))
+    required = [(names[0], names[1]), (names[1], names[2]), (names[0], names[2])]
+    network = pj.problems.bayesian_network(table, required=required)
+    ax = pj.plot.network(network, pj.minimize(network, iterations=300).x)
+    assert [text.get_text() for text in ax.texts] == names and len(ax.patches) == 3

@@ -1,0 +1,115 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pisaa_jax as pj
+from pisaa_jax.driver import runner
+from tests.helpers import SEED
+
+# By quasi-Monte Carlo, for edges 0, 0.5, ..., 9.
+MASSES = {
+    0.01: [0.0, 0.23868, 0.30268, 0.18568, 0.11236, 0.06628],
+    0.001: [0.87433, 0.04943, 0.03004, 0.01816, 0.01103, 0.00664],
+}
+
+
+def two_modes(x, weight=0.8, widths=(1.0, 1.0)):
+    parts = [
+        jnp.log(share) - x.size * jnp.log(width) - jnp.sum((x - centre) ** 2) / (2 * width**2)
+        for share, centre, width in zip((weight, 1 - weight), (-5, 5), widths, strict=True)
+    ]
+    return jnp.logaddexp(*parts)
+
+
+def line(**keywords):
+    return pj.sample(two_modes, [(-15, 15)], (0.8, (1.0, 1.0)), **{"seed": SEED} | keywords)
+
+
+def test_resampled_draws_split_80_to_20():
+    samples = line()
+    assert np.mean(samples.resample(20_000, seed=1) < 0) == pytest.approx(0.8, abs=0.02)
+    assert samples.draws.shape == (len(samples.log_weights), 1) and samples.nit == 20_000
+    assert samples.subregion_mass.sum() == pytest.approx(1) and samples.diagnostics == ()
+    assert abs(samples.expectation()[0] + 3) < 5 * np.sqrt(17 / samples.ess)
+    assert samples.expectation(lambda x: float(x[0] ** 2)) == pytest.approx(26, abs=0.5)
+
+
+@pytest.mark.parametrize(("dim", "widths"), [(1, (0.01, 0.5)), (2, (0.1, 0.6)), (10, (0.4, 0.8))])
+def test_modes_of_unequal_weight_and_width(dim, widths):
+    samples = pj.sample(two_modes, [(-15, 15)] * dim, (0.3, widths), seed=SEED)
+    assert samples.expectation(lambda x: x[0] < 0) == pytest.approx(0.3, abs=0.02)
+
+
+@pytest.mark.parametrize("variance", MASSES)
+@pytest.mark.parametrize("settings", ["default", "paper"])
+def test_the_papers_mixture(variance, settings):
+    keywords = pj.presets.gaussian_mixture(100_000)
+    if settings == "default":
+        keywords = {"partition": keywords["partition"]}
+    samples = pj.sample(pj.problems.gaussian_mixture(variance), seed=SEED, **keywords)
+    np.testing.assert_allclose(samples.subregion_mass[:6], MASSES[variance], atol=0.01)
+    np.testing.assert_allclose(samples.expectation(), [4.478, 4.905], atol=0.15)
+
+
+def test_a_badly_scaled_correlated_posterior_without_bounds():
+    sizes = np.array([1e-3, 1.0, 300.0])
+
+    def logdensity(p):
+        z = jnp.append(p["a"], p["b"]) / sizes
+        return -(z[0] ** 2 + (z[1] - 2 * z[0]) ** 2 + (z[2] - 1) ** 2) / 2
+
+    samples = pj.sample(logdensity, x0={"a": np.zeros(2), "b": 0.0}, seed=SEED)
+    squares = samples.expectation(lambda p: jnp.append(p["a"], p["b"]) ** 2)
+    np.testing.assert_allclose(squares / sizes**2, [1, 5, 2], rtol=0.06)
+
+
+def test_temperature_does_not_change_the_target():
+    assert line(temperature=3.0).expectation(lambda x: (abs(x[0]) - 5) ** 2) == pytest.approx(
+        1, 0.05
+    )
+
+
+def test_a_python_density_with_an_integer_coordinate():
+    def logdensity(x):
+        return np.log(x[0]) - x[1]
+
+    keywords = {"integrality": [True, False], "workers": map, "iterations": 6000, "seed": SEED}
+    samples = pj.sample(logdensity, [(1, 3), (0, 20)], **keywords)
+    np.testing.assert_allclose(samples.expectation(), [14 / 6, 1], atol=6 / np.sqrt(samples.ess))
+    assert samples.ess > 500
+
+
+def test_adaptation_has_ended_when_draws_are_kept(monkeypatch):
+    steps, advance = [], runner.Runner.advance
+
+    def watched(self, *arguments):
+        state, kept = advance(self, *arguments)
+        steps.append((self.budget.iterations, state.step_sizes.tobytes() + state.theta.tobytes()))
+        return state, kept
+
+    plain = line(iterations=1000)
+    monkeypatch.setattr(runner.Runner, "advance", watched)
+    monkeypatch.setattr(runner, "LONGEST_CHUNK", 13)
+    np.testing.assert_array_equal(line(iterations=1000).draws, plain.draws)
+    assert len({tuning for done, tuning in steps if done > 400}) == 1
+    assert len({tuning for done, tuning in steps if done <= 400}) > 10
+
+
+def test_stuck_chains_are_diagnosed():
+    start = np.where(np.arange(32) < 16, -5.0, 5.0)[:, None]
+    stuck = pj.sample(two_modes, [(-15, 15)], (0.8, (0.01, 0.01)), x0=start, moves=[pj.moves.metropolis(1e-4)], iterations=2000)  # fmt: skip
+    assert stuck.ess < 100 and any("effective sample size" in note for note in stuck.diagnostics)
+
+
+def test_budgets_and_failures():
+    samples = line(max_evaluations=50_000)
+    assert 45_000 < samples.nfev <= 50_000 and samples.success
+    stopped = line(callback=lambda _: True)
+    assert not stopped.success and "warm-up" in stopped.message
+    with pytest.raises(ValueError, match="no draws"):
+        stopped.resample(1)
+    with pytest.raises(ValueError, match="cannot sample"):
+        line(method="asamc")
+    nowhere = pj.sample(two_modes, [(-15, 15)], (jax.numpy.nan.real, (1.0, 1.0)), iterations=100)
+    assert not nowhere.success and "finite" in nowhere.message

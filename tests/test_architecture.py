@@ -41,7 +41,9 @@ def test_imports_run_downwards(part):
 
 
 def test_every_part_has_a_floor():
-    assert {p.relative_to(PACKAGE).parts[0].removesuffix(".py") for p in PACKAGE.rglob("*.py")} == set(FLOORS)  # fmt: skip
+    assert {
+        p.relative_to(PACKAGE).parts[0].removesuffix(".py") for p in PACKAGE.rglob("*.py")
+    } == set(FLOORS)
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -47,7 +47,9 @@ def test_signals_keep_the_best_point_and_the_checkpoint(number, tmp_path):
         "box", checkpoint=path, callback=after(2000, lambda: signal.raise_signal(number))
     )
     assert not stopped.success and "Interrupted" in stopped.message
-    assert stopped.nit < ITERATIONS and stopped.fun == pytest.approx(rugged(stopped.x), abs=1e-4)
+    assert stopped.nit < ITERATIONS and stopped.fun == pytest.approx(
+        float(rugged(stopped.x)), abs=1e-4
+    )
     assert signal.getsignal(number) is handler
     assert_same_result(solve("box", checkpoint=path), solve("box"))
 

@@ -81,7 +81,10 @@ def test_the_graph_does_not_depend_on_the_hash_seed(tmp_path):
 def test_minimize(pisaa, tmp_path):
     source = "def f(x):\n    return float((x[0] + 1.2) ** 2 + (x[1] - 2.4) ** 2 + x[2] ** 2)\n"
     (tmp_path / "m.py").write_text(source + "def broken(x):\n    raise ValueError('mine')\n")
-    report = pisaa("minimize m.py:f --bounds -5:5 --dim 3 --integers 1 --iterations 200 --json --output r.json --plot c.pdf")  # fmt: skip
+    report = pisaa(
+        "minimize m.py:f --bounds -5:5 --dim 3 --integers 1 --iterations 200 "
+        "--json --output r.json --plot c.pdf"
+    )
     np.testing.assert_allclose(report["x"], [-1.2, 2, 0], atol=1e-5)
     assert json.loads((tmp_path / "r.json").read_text()) == report
     assert "no function named 'g'" in pisaa("minimize m.py:g --bounds 0:1", 2)
@@ -128,8 +131,7 @@ def test_ctrl_c_prints_the_best_fold_so_far(tmp_path):
         *["-m", "pisaa_jax", "fold", "5", "--max-time", "300", "--json", "--checkpoint", "run"],
     ]
     env = environment(XDG_CACHE_HOME=str(tmp_path))
-    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen(command, cwd=tmp_path, env=env, stdout=subprocess.PIPE, preexec_fn=restore) as child:  # fmt: skip
+    with subprocess.Popen(command, cwd=tmp_path, env=env, stdout=subprocess.PIPE) as child:
         while not (tmp_path / "run").exists() and child.poll() is None:
             time.sleep(0.1)
         child.send_signal(signal.SIGINT)

@@ -106,7 +106,9 @@ def test_weight_update_matches_plain_numpy_step_for_step(bound):
 
 def test_small_steps_are_not_lost_on_a_large_theta():
     def update(_, old):
-        return weights.update(old, jnp.array([1.0, 0]), jnp.full(2, 0.5), jnp.ones(2, bool), 1e-3, 1e18)  # fmt: skip
+        return weights.update(
+            old, jnp.array([1.0, 0]), jnp.full(2, 0.5), jnp.ones(2, bool), 1e-3, 1e18
+        )
 
     start = weights.Weights(jnp.array([1e6, -1e6]), jnp.zeros(2), jnp.int32(0))
     assert jax.lax.fori_loop(0, 10_000, update, start).theta.tolist() == [1e6 + 5, -1e6 - 5]
@@ -143,7 +145,7 @@ def test_steps_and_runs_of_any_length_agree():
     chex.assert_shape([whole.population, whole.best_x, trace.energy], [(6, 3), (3,), (4, 6)])
     assert trace.iteration.tolist() == [7, 15, 22, 30]
     assert whole.counts.proposed.tolist() == pytest.approx([30] * 6, abs=6)
-    assert rugged(whole.best_x) == pytest.approx(whole.best_energy, abs=1e-4)
+    np.testing.assert_allclose(rugged(whole.best_x), whole.best_energy, atol=1e-4)
     assert whole.best_energy <= trace.energy.min()
 
 
@@ -269,7 +271,7 @@ def test_a_following_partition_falls_with_the_energies_until_adaptation_ends():
 
     first, following = anchors(0.3)
     assert (
-        following.anchor == pytest.approx(following.best_energy, abs=0.5)
+        following.anchor == pytest.approx(float(following.best_energy), abs=0.5)
         and following.anchor < first
     )
     assert anchors(0.0)[1].anchor == first

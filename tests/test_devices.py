@@ -72,6 +72,7 @@ def cases():
 def test_the_loop_lowers_for_accelerators(name):
     problem, moves = cases()[name]
     algorithm = pj.pisaa(problem, 4, moves=moves, margin=5.0)
+    algorithm = jax.tree.map(jax.numpy.asarray, algorithm)
     state = jax.eval_shape(jax.vmap(algorithm.init), jax.random.split(jax.random.key(0), 2))
     loop = jax.jit(lambda state, n: iterate(algorithm, state, n, lambda s: s.best_energy)[1])
     exported = jax.export.export(loop, platforms=["cuda", "tpu"])(state, np.ones(3, np.int32))

@@ -73,7 +73,11 @@ def test_single_pixel_move_never_copies_the_image():
         lambda a, s, n: iterate(a, s, n, lambda _: ()), compiler_options=compiler_options()
     )
     text = loop.lower(algorithm, state, np.array([5])).compile().as_text()
-    (body,) = [part for part in text.split("\n\n") if "u8[6,101,103]" in part and "/log" in part and " while(" in part]  # fmt: skip
+    (body,) = [
+        part
+        for part in text.split("\n\n")
+        if "u8[6,101,103]" in part and "/log" in part and " while(" in part
+    ]
     assert not re.search(r"u8\[6,101,103\]\S* copy\(", body)
 
 

@@ -145,7 +145,9 @@ def test_hamiltonian_stays_exact_with_a_wrong_gradient():
     import jax
 
     def misleading(x):
-        return jax.lax.stop_gradient(energy(x)) + (x[0] - jax.lax.stop_gradient(x[0])) * jnp.sqrt(x[4])  # fmt: skip
+        return jax.lax.stop_gradient(energy(x)) + (x[0] - jax.lax.stop_gradient(x[0])) * jnp.sqrt(
+            x[4]
+        )
 
     start = exact_draws()[:16000].reshape(4000, 4, 7)
     problem = pj.Problem(lambda x: jnp.where(x[4] < 0, energy(x), misleading(x)), PROBLEM.space)

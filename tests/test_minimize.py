@@ -104,7 +104,7 @@ def test_tiny_populations(population):
 def test_a_hot_run_returns_the_lowest_point_seen():
     hot = {"temperature": 1e4, "iterations": 5, "polish": False}
     result = solve(**hot)
-    assert result.fun == pytest.approx(rescaled(result.x), rel=1e-5)
+    assert result.fun == pytest.approx(float(rescaled(result.x)), rel=1e-5)
     assert result.fun == result.replicate_fun.min() == result.trace.best_energy.min()
     assert solve(x0=[1.3, -2.2, 3.1], **hot).fun < 1e-9
 
@@ -194,7 +194,7 @@ def test_a_misplaced_partition_and_disagreement_are_diagnosed():
     cold = {"temperature": 1e-3, "moves": [pj.moves.metropolis(1e-3)], "polish": False}
     notes = " ".join(solve(partition=partition, iterations=200, population=2, **cold).diagnostics)
     assert "above the last edge" in notes and "replicates disagree" in notes
-    partition = pj.Partition.uniform(0, 80, edges=5)
+    partition = pj.Partition.uniform(0, 80, edges=41, decay=-0.2)
     notes = " ".join(solve(partition=partition, iterations=200, gain=1e-9, **cold).diagnostics)
     assert "had not settled" in notes
 

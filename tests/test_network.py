@@ -27,7 +27,9 @@ def test_score_agrees_with_pgmpy(levels, prior):
     from pgmpy.estimators import BDeu
 
     generator = np.random.default_rng(SEED)
-    frame = pd.DataFrame({c: generator.integers(2 + i % 2 * levels, size=600) for i, c in enumerate("abcdef")})  # fmt: skip
+    frame = pd.DataFrame(
+        {c: generator.integers(2 + i % 2 * levels, size=600) for i, c in enumerate("abcdef")}
+    )
     network = pj.problems.bayesian_network(frame, edge_penalty=0.7, equivalent_sample_size=prior)
     theirs = BDeu(frame.astype("category"), equivalent_sample_size=prior)
     for _ in range(5):
@@ -40,7 +42,11 @@ def test_undecided_edges_are_those_that_equivalent_graphs_reverse():
     generator = np.random.default_rng(SEED)
 
     def colliders(m):
-        return {(a, b, c) for a, b, c in np.argwhere(m[:, None] & m[None]) if not (m | m.T)[a, b] and a != b}  # fmt: skip
+        return {
+            (a, b, c)
+            for a, b, c in np.argwhere(m[:, None] & m[None])
+            if not (m | m.T)[a, b] and a != b
+        }
 
     for _ in range(25):
         graph = np.triu(generator.random((5, 5)) < 0.55, 1)

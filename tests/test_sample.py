@@ -98,7 +98,14 @@ def test_adaptation_has_ended_when_draws_are_kept(monkeypatch):
 
 def test_stuck_chains_are_diagnosed():
     start = np.where(np.arange(32) < 16, -5.0, 5.0)[:, None]
-    stuck = pj.sample(two_modes, [(-15, 15)], (0.8, (0.01, 0.01)), x0=start, moves=[pj.moves.metropolis(1e-4)], iterations=2000)  # fmt: skip
+    stuck = pj.sample(
+        two_modes,
+        [(-15, 15)],
+        (0.8, (0.01, 0.01)),
+        x0=start,
+        moves=[pj.moves.metropolis(1e-4)],
+        iterations=2000,
+    )
     assert stuck.ess < 100 and any("effective sample size" in note for note in stuck.diagnostics)
 
 

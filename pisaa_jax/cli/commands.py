@@ -71,7 +71,7 @@ def _check_paths(arguments: Namespace) -> None:
 
 def _use_compilation_cache() -> None:
     """The command owns its process, so it may change JAX's settings; the library never does."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pisaa")

@@ -122,7 +122,7 @@ def iterate(algorithm: Algorithm, batch: State, lengths: Array, keep: Any) -> tu
     return unpack(algorithm.lanes, state), jax.tree.map(lambda a: a.swapaxes(0, 1), kept)
 
 
-def begin(algorithm: Algorithm, keys: Array, population: Array, energy: Array) -> State:
+def begin(algorithm: Algorithm, keys: Any, population: Any, energy: Any) -> State:
     """The first state of a batch of replicates. NumPy arrays give a NumPy state."""
     xp: Any = np if isinstance(energy, np.ndarray) else jnp
     replicates, dtype = len(keys), energy.dtype

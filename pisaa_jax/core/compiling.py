@@ -11,12 +11,14 @@ from pisaa_jax.core.checks import is_traced
 
 # Replicates already fill the cores, so splitting one small kernel over threads only adds
 # hand-overs. Calls into the YNNPACK library cost more than the fused loops they replace. The
-# barrier expander would drop every `store` before fusion.
+# barrier expander would drop every `store` before fusion, and hoisted loops cannot hold one.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    "xla_disable_hlo_passes": (
+        "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
+    ),
 }
 FUSED_SUM = 32
 
@@ -26,8 +28,12 @@ def compiler_options() -> dict[str, Any]:
     """Return the options, or none where this XLA does not know them: they only add speed."""
     if jax.default_backend() != "cpu":
         return {}
+
+    def trial(n: Any) -> Any:
+        return jax.lax.fori_loop(0, n, lambda i, total: store(total + i), n)
+
     try:
-        jax.jit(lambda: 0, compiler_options=CPU_OPTIONS).lower().compile()
+        jax.jit(trial, compiler_options=CPU_OPTIONS).lower(1).compile()
     except jax.errors.JaxRuntimeError:
         return {}
     return CPU_OPTIONS

@@ -36,7 +36,7 @@ class Problem:
             raise TypeError(f"space must be a Box or a Discrete, got {self.space!r}")
         vars(self).update(energy=close(self.energy, *self.args), args=())
 
-    def evaluate(self, x: Array) -> Array:
+    def evaluate(self, x: Any) -> Array:
         """The energy as a scalar of the working precision."""
         # Accelerators would otherwise multiply float32 matrices at reduced precision.
         with jax.default_matmul_precision("highest"):

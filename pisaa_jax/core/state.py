@@ -1,9 +1,10 @@
 """What the loop carries, and what it reports."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jax import Array
+
+Array: TypeAlias = Any  # JAX's inside the loop, and NumPy's on the host between chunks
 
 LAP = 2**30
 

@@ -128,10 +128,10 @@ def _learn(
     proposed = row + target.locate(scene.replicate, proposed)
     options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     visits = jnp.zeros(state.theta.size, "i4").at[visited].add(1, **options).reshape(shape)
-    seen = state.seen.ravel().at[proposed].set(True, **options).reshape(shape)
+    seen = state.seen.ravel().at[proposed].set(True, **options).reshape(shape) | (visits > 0)
     active = seen
     if target.ceiling is not None:
-        active &= jnp.arange(partition.subregions)[None] <= target.ceiling[:, None]
+        active &= jnp.arange(partition.subregions, dtype="i4")[None] <= target.ceiling[:, None]
     theta, residual, truncations = weights.update(
         weights.Weights(state.theta, state.theta_residual, state.truncations),
         visits.astype(gain.dtype) / algorithm.population,
@@ -162,7 +162,7 @@ def _tune(
     per_lane = jnp.stack([column.astype(dtype) for column in columns])
     *sums, successes = per_lane.reshape(len(columns), algorithm.population, -1).sum(1)[..., None]
     totals = Counts(*sums)
-    used = (jnp.arange(len(moves)) == move)[None]
+    used = (jnp.arange(len(moves), dtype="i4") == move)[None]
     counts = jax.tree.map(
         lambda old, new: old + jnp.where(used, new, 0).astype(old.dtype), state.counts, totals
     )

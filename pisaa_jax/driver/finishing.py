@@ -23,7 +23,7 @@ def finish(runner: Runner, search: Search, is_final: bool = False) -> np.ndarray
         spent = runner.budget.evaluations - search.round_start
         if runner.objective.differentiable or runner.objective.host:
             minima = _polish(runner, search)
-        if runner.options.traits.crossover:
+        if runner.chains_interact:
             _probe_widely(runner, search, spent)
         if is_final or search.stalls or minima.size == 0:
             _probe_narrowly(runner, search, spent)

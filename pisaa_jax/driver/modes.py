@@ -49,7 +49,7 @@ def find_modes(runner: Runner) -> np.ndarray:
 
 
 def first_fit(box: Any, population: np.ndarray, modes: int) -> Fit:
-    """A placeholder with a component at each of the first chains; none if it would cost too much."""
+    """A placeholder with a component at each of the first chains; none if too costly."""
     dim = population.shape[-1]
     count = 2 ** int(np.ceil(np.log2(max(modes, 4) if modes else 16)))
     means = population.reshape(-1, dim)[: min(count, MOST_FACTOR_ELEMENTS // dim**2)]

@@ -11,7 +11,7 @@ import numpy as np
 from pisaa_jax.core.checks import finite_number, whole_number
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.schedules import as_schedule
-from pisaa_jax.methods import METHODS, Method, Moves, as_pairs
+from pisaa_jax.methods import METHODS, Method, as_pairs
 
 
 @dataclasses.dataclass
@@ -24,7 +24,7 @@ class Options:
     max_evaluations: int | None = None
     max_time: float | None = None
     target: float | None = None
-    moves: Moves | None = None
+    moves: Any = None  # (move, rate) pairs, once checked
     temperature: Any = None
     gain: Any = None
     partition: Partition | None = None

@@ -11,13 +11,14 @@ import numpy as np
 from pisaa_jax.core.spaces import Box
 
 MAX_COORDINATES = 100_000
+PLAIN_VECTOR = jax.tree.structure(0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How a flat vector maps to what the user's function takes."""
 
-    structure: Any = None  # None for a plain vector
+    structure: Any = PLAIN_VECTOR
     shapes: tuple[tuple[int, ...], ...] = ()
     integers: tuple[bool, ...] = ()
 
@@ -29,7 +30,7 @@ class Layout:
     def decode(self, x: Any, xp: Any = np) -> Any:
         """Round and unflatten the last axis, with NumPy or with JAX."""
         x = self.rounded(x, xp)
-        if self.structure is None:
+        if self.structure == PLAIN_VECTOR:
             return x
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         pieces = zip(xp.split(x, ends[:-1], axis=-1), self.shapes, strict=True)
@@ -139,7 +140,7 @@ def _with_integers(box: Box, layout: Layout, integrality: Any) -> tuple[Box, Lay
             leaves = zip(layout.structure.flatten_up_to(integrality), layout.shapes, strict=True)
             integrality = np.hstack([np.broadcast_to(*leaf).ravel() for leaf in leaves])
         integers = np.broadcast_to(np.asarray(integrality, bool), box.lower.shape)
-    except (AttributeError, TypeError, ValueError):
+    except (TypeError, ValueError):
         raise ValueError(f"integrality must hold {box.lower.size} booleans") from None
     first, last = np.ceil(box.lower), np.floor(box.upper)
     if (empty := integers & (first > last)).any():

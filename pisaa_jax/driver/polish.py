@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import lax
 
 from pisaa_jax.core.acceptance import finite_or_infinite
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.state import Array
 from pisaa_jax.driver.runner import CHUNK_SECONDS, Runner
 
 FIRST_STEP = 1e-3  # of the box's scale
@@ -40,15 +41,16 @@ def polish(runner: Runner, points: np.ndarray, most: float) -> tuple[np.ndarray,
     by_differences = runner.objective.host is not None
     program = _by_differences if by_differences else _by_gradient
     cost = points[..., 0].size * (points.shape[-1] + 1 if by_differences else 1)
-    descent, budget = _start(points), runner.budget
-    while (steps := int(min(most, budget.spare_evaluations / cost))) > 0:
-        # Few steps a call keep the count honest about points that have finished.
+    descent, budget, done = _start(points), runner.budget, 0
+    # Progress is checked at fixed counts, so that the clock cannot change the outcome.
+    between_checks = 1 if by_differences else 2 * PATIENCE
+    while (steps := int(min(most - done, budget.spare_evaluations / cost))) > 0:
         in_time = CHUNK_SECONDS / (4 * cost * budget.seconds_per_evaluation + 1e-9)
-        steps = int(max(1, min(steps, in_time, 1 if by_differences else PATIENCE * 2)))
-        descent, taken = runner.fleet.map(program, (runner.algorithm, steps), descent)
-        budget.evaluations += int(taken.sum()) * cost // len(points)
-        most -= steps
-        if (descent.failures >= PATIENCE).all():
+        steps = int(max(1, min(steps, in_time, between_checks - done % between_checks)))
+        descent = runner.fleet.map(program, (runner.algorithm, steps), descent)
+        budget.evaluations += steps * cost
+        done += steps
+        if done % between_checks == 0 and (descent.failures >= PATIENCE).all():
             break
     tried = np.isfinite(descent.energy)
     return descent.x, descent.energy, bool((descent.unit > 0).any() or not tried.any())
@@ -65,7 +67,7 @@ def _start(points: np.ndarray) -> Descent:
     return Descent(points, zero + np.inf, vector, zero, vector, zero, memory, filled(0, count))
 
 
-def _by_gradient(shared: tuple[Algorithm, int], descent: Descent) -> tuple[Descent, Array]:
+def _by_gradient(shared: tuple[Algorithm, int], descent: Descent) -> Descent:
     problem: Any = shared[0].problem
 
     def measure(x: Array) -> tuple[Array, Array]:
@@ -75,7 +77,7 @@ def _by_gradient(shared: tuple[Algorithm, int], descent: Descent) -> tuple[Desce
     return _descend(*shared, descent, measure)
 
 
-def _by_differences(shared: tuple[Algorithm, int], descent: Descent) -> tuple[Descent, Array]:
+def _by_differences(shared: tuple[Algorithm, int], descent: Descent) -> Descent:
     problem: Any = shared[0].problem
     box = problem.space
 
@@ -88,7 +90,7 @@ def _by_differences(shared: tuple[Algorithm, int], descent: Descent) -> tuple[De
     return _descend(*shared, descent, measure)
 
 
-def _descend(algorithm: Algorithm, steps: int, descent: Descent, measure: Any) -> Any:
+def _descend(algorithm: Algorithm, steps: int, descent: Descent, measure: Any) -> Descent:
     box, lanes, replicates = algorithm.problem.space, algorithm.lanes, len(descent.x)
     assert isinstance(box, Box)
 
@@ -100,7 +102,7 @@ def _descend(algorithm: Algorithm, steps: int, descent: Descent, measure: Any) -
         energy, slope = (lanes.unpack(a, replicates) for a in lanes.map(measure)(lanes.pack(x)))
         return each(lambda *trial: _judge(box, *trial))(descent, x, energy, slope)
 
-    return lax.fori_loop(0, steps, step, descent), jnp.full(replicates, steps)
+    return lax.fori_loop(0, steps, step, descent)
 
 
 def _judge(box: Box, old: Descent, x: Array, energy: Array, slope: Array) -> Descent:

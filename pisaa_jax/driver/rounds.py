@@ -97,7 +97,7 @@ def next_stage(runner: Runner, search: Search) -> None:
         jumps = search.close_stage(runner)
         if settings.rates_adapt(runner.objective, options):
             search.rates = settings.rates_that_pay(search.rates, runner.costs, jumps)
-        if search.round and options.temperature is None and options.traits.crossover:
+        if search.round and options.temperature is None and runner.chains_interact:
             search.state = _select(search.state)
     search.stage += 1
     if options.temperature is not None:
@@ -186,7 +186,7 @@ def _trapping_spread(quenched: np.ndarray, minima: np.ndarray) -> float:
 def _select(state: State) -> State:
     count = int(state.energy.shape[1] * REPLACED)
     order = np.argsort(state.energy, axis=1, kind="stable")
-    rows, source = np.indices(order.shape)
-    source[rows[:, :count], order[:, ::-1][:, :count]] = order[:, :count]
+    rows, source = np.arange(len(order))[:, None], np.sort(order, axis=1)
+    source[rows, order[:, ::-1][:, :count]] = order[:, :count]
     names = ("population", "energy", "energy_residual")
     return state._replace(**{name: getattr(state, name)[rows, source] for name in names})

@@ -77,6 +77,11 @@ class Runner:
             yield
 
     @property
+    def chains_interact(self) -> bool:
+        """Whether the method lets chains inform each other beyond sharing θ."""
+        return self.options.traits.crossover and self.algorithm.population > 1
+
+    @property
     def starts_are_given(self) -> bool:
         """Whether `x0` has a row for each chain."""
         x0 = self.objective.x0
@@ -165,6 +170,7 @@ class Runner:
                 parts.append(self.fleet.map(_evaluate, shared, padded)[:, :count])
             energy = np.concatenate(parts, axis=1).reshape(shape[:2])
         self.budget.evaluations += energy.size
+        self.budget.tick()
         return points, energy
 
     def report(self, x: np.ndarray, energy: float) -> None:

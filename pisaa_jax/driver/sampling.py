@@ -72,7 +72,7 @@ def begin(runner: Runner) -> Sampling:
     fit, scale = Fit(*[np.zeros(0)] * 3), np.zeros(0)
     if objective.box is not None:
         scale = runner.box.scale
-        if settings.rates_adapt(objective, runner.options) and runner.options.traits.crossover:
+        if settings.rates_adapt(objective, runner.options) and runner.chains_interact:
             fit = modes.first_fit(runner.box, state.population, len(found))
     if fit.weights.size:  # room for the jump, which `algorithm_now` adds as the last move
         wider = replace(
@@ -184,7 +184,7 @@ def _fit_partition(runner: Runner, run: Sampling, energies: np.ndarray) -> None:
 
 
 def _no_draws(state: State) -> Draws:
-    likes = state.population, state.energy, state.energy, state.energy.astype(np.int32)
+    likes = state.population, state.energy, state.energy, np.zeros(state.energy.shape, "i4")
     return Draws(*(np.zeros((0, *like.shape), like.dtype) for like in likes))
 
 

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import chain, islice
 from typing import IO
 
-from .atomic import FilePath
+from pisaa_jax.files.atomic import FilePath
 
 MAX_LINE = 1_000_000
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .atomic import FilePath, write_text
+from pisaa_jax.files.atomic import FilePath, write_text
 
 MAX_BYTES = 64_000_000
 

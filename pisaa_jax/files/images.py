@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from .atomic import FilePath, check_writable, replacing
+from pisaa_jax.files.atomic import FilePath, check_writable, replacing
 
 MAX_PIXELS = 8192 * 8192
 

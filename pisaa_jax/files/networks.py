@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from .atomic import FilePath, write_text
+from pisaa_jax.files.atomic import FilePath, write_text
 
 Edge = tuple[str, str]
 

@@ -1,0 +1,1 @@
+"""The experiments of section 4 of the paper."""

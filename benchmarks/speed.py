@@ -1,0 +1,153 @@
+"""Speed against plain compiled loops and evosax, and where the time goes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from evosax.algorithms import CMA_ES, DifferentialEvolution
+
+import pisaa_jax as pj
+from benchmarks import common, plain_discrete, plain_loop
+from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, print_row
+from pisaa_jax.core.compiling import jit
+from pisaa_jax.core.lanes import map_lanes
+from pisaa_jax.driver.fleet import cores
+from pisaa_jax.problems.protein import _coefficients
+
+CHAINS, LANES = 30, 120
+# The arithmetic of one energy, counting a fused multiply-add as two and a sine as 20.
+OPERATIONS = {
+    "rotated Rastrigin, 30-D": 2 * 30 * 30 + 30 * 25,
+    "55-mer, 2-D": 1431 * 12 + 53 * 2 * 20,
+    "55-mer, 3-D": 1431 * 15 + 53 * 4 * 20,
+}
+
+
+def plain(problem, grid, replicates):
+    """Nanoseconds per proposal of the Numba loop, a replicate on each core."""
+    if hasattr(problem, "sequence"):
+        energy, data = plain_loop.protein, _coefficients(problem.sequence, problem.model)
+    else:
+        energy, data = plain_loop.rastrigin, problem.energy.args[:1]
+    box, iterations = problem.space, 24_000 // replicates
+    x = np.random.default_rng(0).uniform(0.1, 1.5, box.lower.size)
+    assert np.isclose(energy(x, data, np.zeros((3, x.size + 2))), problem.energy(x), rtol=1e-3)
+    space = x.size, box.lower[0], box.upper[0], box.has_periods, np.array(grid, float)
+
+    def one(seed):
+        return plain_loop.run(energy, data, *space, CHAINS, iterations, *plain_loop.seeded(seed))
+
+    return (
+        1e9 * fastest(lambda: on_all_cores(one, replicates), 2) / (replicates * CHAINS * iterations)
+    )
+
+
+def alone(function, size, lanes=LANES, calls=2000):
+    """Nanoseconds per point of a function in a bare loop, on all cores."""
+
+    @jit
+    def loop(x):
+        def body(_, carry):
+            return carry[0] + 1e-7, jax.tree.map(jnp.add, carry[1], map_lanes(function)(carry[0]))
+
+        return jax.lax.fori_loop(0, calls, body, (x, map_lanes(function)(x)))
+
+    x = jax.random.uniform(jax.random.key(0), (size, lanes), maxval=2.0)
+    seconds = fastest(lambda: on_all_cores(lambda _: jax.block_until_ready(loop(x)), cores()))
+    return 1e9 * seconds / (cores() * calls * lanes)
+
+
+def arithmetic_limit():
+    """Operations per nanosecond of a large float32 matrix product, on all cores."""
+    matrix, product = jnp.ones((2048, 2048)), jax.jit(jnp.matmul)
+    return 2 * 2048**3 / fastest(lambda: product(matrix, matrix).block_until_ready(), 5) / 1e9
+
+
+def evosax(problem, kind, population):
+    """Nanoseconds per evaluation, with one jitted run on each core."""
+    zeros, key, generations = jnp.zeros(30), jax.random.key(0), 300_000 // population
+    strategy, energies = kind(population, zeros), jax.vmap(problem.energy)
+    params, start = (
+        strategy.default_params,
+        jax.random.uniform(key, (population, 30), minval=-5, maxval=5),
+    )
+    first = (start[0],) if kind is CMA_ES else (start, energies(start))
+
+    def generation(state, key):
+        points, state = strategy.ask(key, state, params)
+        return strategy.tell(key, points, energies(points), state, params)[0], None
+
+    run = jax.jit(lambda state: jax.lax.scan(generation, state, jax.random.split(key, generations)))
+    state = strategy.init(key, *first, params)
+    seconds = fastest(lambda: on_all_cores(lambda _: jax.block_until_ready(run(state)), cores()), 2)
+    return 1e9 * seconds / (cores() * generations * population)
+
+
+def continuous():
+    common.print_header("Problem", "Replicates", "Plain loop, ns", "pisaa_jax, ns", "Ratio")
+    ours = {}
+    for name, (build, grid) in common.SPEED_CASES.items():
+        keywords = common.plain_settings(*grid) | {"population": CHAINS}
+        for replicates in (1, 8, 48):
+            theirs = plain(build(), grid, replicates)
+            time = nanoseconds_per_proposal(build(), 2.5, replicates=replicates, **keywords)
+            ours[name, replicates] = time
+            print_row(name, replicates, f"{theirs:.0f}", f"{time:.0f}", f"{theirs / time:.1f}x")
+
+    limit = arithmetic_limit()
+    print(f"\nArithmetic limit: {limit:.0f} operations a nanosecond.")
+    common.print_header("Problem", "Energy, ns", "Not the energy", "Of the limit", "With gradient")
+    for name, (build, _) in common.SPEED_CASES.items():
+        problem, size = build(), build().space.lower.size
+        energy = alone(problem.evaluate, size)
+        # With 32 chains side by side, as the default settings run gradients.
+        both = alone(jax.value_and_grad(problem.evaluate), size, 32) / alone(
+            problem.evaluate, size, 32
+        )
+        rest, used = 1 - energy / ours[name, 8], OPERATIONS[name] / energy / limit
+        print_row(name, f"{energy:.0f}", f"{rest:.0%}", f"{used:.0%}", f"{both:.1f} energies")
+
+    common.print_header("evosax on Rastrigin", "Population", "ns", "pisaa_jax is faster by")
+    for kind in (CMA_ES, DifferentialEvolution):
+        for population in (30, 1024):
+            theirs = evosax(pj.problems.rastrigin(30), kind, population)
+            ratio = theirs / ours["rotated Rastrigin, 30-D", 8]
+            print_row(kind.__name__, population, f"{theirs:.0f}", f"{ratio:.1f}x")
+
+
+def discrete():
+    common.print_header("Move", "Plain loop, ns", "pisaa_jax, ns", "Ratio")
+    keywords = {"temperature": 1.5, "replicates": 8, "polish": False}
+
+    def compare(name, loop, proposals, problem, per=1, **more):
+        seconds = fastest(lambda: on_all_cores(lambda i: loop(plain_loop.seeded(i)[0]), 8))
+        theirs = 1e9 * seconds / (8 * proposals * per)
+        ours = nanoseconds_per_proposal(problem, **keywords, **more) / per
+        print_row(name, f"{theirs:.2f}", f"{ours:.2f}", f"{theirs / ours:.2f}x")
+
+    pixels = pj.problems.example_image(240, 320)
+    compare(
+        "image sweep, per pixel",
+        lambda s: plain_discrete.image_sweeps(pixels, 1.1, 0.9, 1.5, 4, 100, s),
+        400,
+        pj.problems.image_restoration(pixels),
+        per=pixels.size,
+        population=4,
+    )
+    spect = common.DATA / "tables" / "spect.csv"
+    network = pj.problems.bayesian_network(spect if spect.exists() else pj.problems.example_table())
+    families = network.families
+    tables = families.slot, families.toggled, np.minimum(families.energy.astype(float), 1e30)
+    compare(
+        "network, the paper's three moves",
+        lambda s: plain_discrete.network_moves(*tables, 1.5, CHAINS, 100_000, s),
+        CHAINS * 100_000,
+        network,
+        population=CHAINS,
+        moves=network.paper_moves(),
+    )
+
+
+if __name__ == "__main__":
+    common.print_machine()
+    continuous()
+    discrete()

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, allow_abbrev=False, **options)
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
         # So that `--bounds -5:5` and `--target -1e3` read as values, not as flags.
         self._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf)")
 

@@ -43,7 +43,7 @@ def settle(
     if proposal.change is None:
         # Stray proposals are evaluated at the wall, so that the energy never sees them.
         x, inside = lanes.map(space.confine)(proposal.x)
-        raw = lanes.map(scene.problem.evaluate)(x)
+        raw = lanes.map(scene.problem.evaluate, fill=True)(x)
         energy, residual = finite_or_infinite(raw), jnp.zeros_like(raw)
         change = energy - chains.energy
     else:
@@ -66,9 +66,10 @@ def settle(
     else:
         chains = remember(lanes, chains, x, energy)
         new_x = lanes.where(accepted, x, chains.x)
-        if isinstance(space, Box):
+        # Chains that trade coordinates have not explored anything, however far each has gone.
+        if scene.measures_travel and isinstance(space, Box) and couple is None:
             distance = lanes.map(lambda a, b: total(space.displacement(a, b) ** 2))
-            travel = jnp.where(accepted & (couple is None), distance(x, chains.x), 0.0)
+            travel = jnp.where(accepted, distance(x, chains.x), 0.0)
     chains = chains._replace(
         x=new_x,
         energy=jnp.where(accepted, energy, chains.energy),

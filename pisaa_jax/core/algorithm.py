@@ -40,7 +40,8 @@ class Algorithm:
     bound: Any
     margin: Any = None
     start: "tuple[Algorithm, int] | None" = None  # what `init` runs first, and for how long
-    mesh: Mesh | None = static(default=None)
+    mesh: Mesh | None = static(default=None)  # devices that share one population
+    measures_travel: bool = static(default=False)
 
     def init(self, key: Array, x0: Any = None) -> State:
         """Start from `x0`, one individual or one per chain, or else from random individuals."""

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from pisaa_jax.core.checks import is_traced
 
 # Replicates already fill the cores, so splitting one small kernel over threads only adds
-# hand-overs. Calls into the YNNPACK library cost more than the fused loops they replace. The
+# hand-overs, and reusing buffers keeps them in the cache.
+# Calls into the YNNPACK library cost more than the fused loops they replace. The
 # barrier expander would drop every `store` before fusion, and hoisted loops cannot hold one.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_disable_hlo_passes": (
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
     ),

@@ -13,6 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from pisaa_jax.core.compiling import store
+
+REGISTER = 16  # float32 lanes
+
 # A value, and whether it has the trailing lane axis.
 Tagged = tuple[Any, bool]
 
@@ -22,8 +26,12 @@ ELEMENTWISE = frozenset(
 )
 
 
-def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the equivalent of `jax.vmap(function, in_axes=-1, out_axes=-1)`."""
+def map_lanes(function: Callable[..., Any], fill: bool = False) -> Callable[..., Any]:
+    """Return the equivalent of `jax.vmap(function, in_axes=-1, out_axes=-1)`.
+
+    With `fill`, a nearly full last register is topped up with copies that are then dropped: XLA
+    uses its widest registers only when they divide the loop, which halves a costly function's time.
+    """
 
     def mapped(*arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
@@ -31,10 +39,27 @@ def map_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arguments)
         # The wrapper is new each time, so JAX never serves a trace with stale closed-over values.
         traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
-        outputs = _evaluate(traced.jaxpr, traced.consts, [(leaf, True) for leaf in leaves], lanes)
-        return jax.tree.structure(shapes).unflatten([_widen(out, lanes) for out in outputs])
+        spare = -lanes % REGISTER
+        if fill and 0 < spare <= lanes / 7 and not _is_observable(traced.jaxpr):
+            leaves = store([jnp.concatenate([leaf, leaf[..., :spare]], -1) for leaf in leaves])
+        width = leaves[0].shape[-1]
+        outputs = _evaluate(traced.jaxpr, traced.consts, [(leaf, True) for leaf in leaves], width)
+        outputs = [_widen(output, width) for output in outputs]
+        if width > lanes:
+            outputs = [output[..., :lanes] for output in store(outputs)]
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return mapped
+
+
+def _is_observable(jaxpr: Jaxpr) -> bool:
+    """Whether an extra evaluation would reach the host."""
+    inner = (getattr(p, "jaxpr", p) for e in jaxpr.eqns for p in jax.tree.leaves(e.params))
+    return (
+        any("callback" in e.primitive.name for e in jaxpr.eqns)
+        or any(_is_observable(p) for p in inner if isinstance(p, Jaxpr))
+        or bool(jaxpr.effects)
+    )
 
 
 def _evaluate(

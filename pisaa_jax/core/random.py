@@ -61,7 +61,7 @@ def to_integer(bits: Array, bound: Any) -> Array:
 class Random:
     """One chain's random numbers for one iteration. Every call returns new ones."""
 
-    def __init__(self, words: Sequence[Array], dtype: Any) -> None:
+    def __init__(self, words: Sequence[Any], dtype: Any) -> None:
         self._key, self._spare, self._dtype = words[:2], list(words[2:]), dtype
         self._calls = 0
 

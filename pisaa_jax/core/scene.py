@@ -32,9 +32,9 @@ class Lanes(NamedTuple):
     axis: int
     mesh: Mesh | None = None  # devices that share one population
 
-    def map(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def map(self, function: Callable[..., Any], fill: bool = False) -> Callable[..., Any]:
         """Vectorise a function of one chain."""
-        mapped = jax.vmap(function) if self.axis == 0 else map_lanes(function)
+        mapped = jax.vmap(function) if self.axis == 0 else map_lanes(function, fill)
         return mapped if self.mesh is None else self._sharded(mapped, self.mesh)
 
     def take(self, tree: Any, lanes: slice | Array) -> Any:
@@ -95,6 +95,7 @@ class Scene(NamedTuple):
     problem: Problem
     target: Target
     lanes: Lanes
+    measures_travel: bool
     # One entry per lane:
     replicate: Array
     step: Array
@@ -111,4 +112,4 @@ class Scene(NamedTuple):
 
     def take(self, lanes: slice | Array) -> "Scene":
         per_lane = self.lanes.take((self.replicate, self.step, self.threshold, self.words), lanes)
-        return Scene(self.problem, self.target, self.lanes, *per_lane)
+        return Scene(self.problem, self.target, self.lanes, self.measures_travel, *per_lane)

@@ -82,11 +82,13 @@ class Box:
         """Wrap periodic coordinates. Return the nearest point, and whether `x` was inside."""
         if self.has_periods:
             turns = jnp.floor((x - self.lower) * (1 / self._period))
-            wrapped = jnp.clip(x - turns * self._period, self.lower, self.upper)
-            x = jnp.where(self.periodic, wrapped, x)
+            wrapped = x - turns * self._period
+            x = jnp.where(self.periodic, wrapped, x) if self.has_walls else wrapped
         # Written with comparisons, so that NaN too lands on a bound.
         nearest = jnp.where(x > self.lower, jnp.where(x < self.upper, x, self.upper), self.lower)
-        return nearest, total(jnp.where(nearest == x, 0.0, 1.0)) == 0
+        if not self.has_walls:
+            return nearest, jnp.array(True)
+        return nearest, total(jnp.where((nearest == x) | self.periodic, 0.0, 1.0)) == 0
 
     def displacement(self, x: Array, origin: Array) -> Array:
         """`x - origin` in units of `scale`, the short way round on periodic coordinates."""
@@ -125,7 +127,7 @@ def _check_bounds(lower: np.ndarray, upper: np.ndarray, periodic: np.ndarray) ->
     _refuse(no_period, "must span a finite period", lower, upper)
 
 
-def _refuse(broken: np.ndarray, rule: str, lower: np.ndarray, upper: np.ndarray) -> None:
+def _refuse(broken: Any, rule: str, lower: np.ndarray, upper: np.ndarray) -> None:
     if broken.any():
         i = int(np.argmax(broken))
         raise ValueError(f"the bounds of coordinate {i}, ({lower[i]:g}, {upper[i]:g}), {rule}")

@@ -1,5 +1,6 @@
 """One iteration of PISAA for a batch of replicates: move, update θ, truncate."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,17 +22,24 @@ if TYPE_CHECKING:
 GOLDEN_RATIO = np.uint32(0x9E3779B9)  # its fractional part, times 2**32
 MOVE_WORDS = 5  # a key, and three words that spare most moves a hash of their own
 ELEMENTS_PER_RECORD = 256
-CHAIN_FIELDS = State._fields[: len(Chains._fields)]
 
 
 def pack(lanes: Lanes, state: State) -> State:
     """Lay the chains of a batch of replicates side by side, as `advance` takes them."""
-    return state._replace(**{name: lanes.pack(getattr(state, name)) for name in CHAIN_FIELDS})
+    return _with_chains(state, [lanes.pack(field) for field in _chains(state)])
 
 
 def unpack(lanes: Lanes, state: State) -> State:
-    count = len(state.theta)
-    return state._replace(**{n: lanes.unpack(getattr(state, n), count) for n in CHAIN_FIELDS})
+    return _with_chains(state, [lanes.unpack(field, len(state.theta)) for field in _chains(state)])
+
+
+def _chains(state: State) -> Chains:
+    """They are the first fields of the state."""
+    return Chains._make(state[: len(Chains._fields)])
+
+
+def _with_chains(state: State, chains: Sequence[Array]) -> State:
+    return State._make([*chains, *state[len(chains) :]])
 
 
 def advance(algorithm: "Algorithm", state: State) -> tuple[State, Info]:
@@ -42,7 +50,7 @@ def advance(algorithm: "Algorithm", state: State) -> tuple[State, Info]:
         jnp.asarray(schedule(t), dtype)
         for schedule in (algorithm.temperature, algorithm.gain, algorithm.adaptation)
     )
-    chains = Chains(*state[: len(CHAIN_FIELDS)])
+    chains = _chains(state)
     target = _target(algorithm, state, temperature, adaptation)
     key, words = deal(state.key, population, MOVE_WORDS + 1)
     replicate = jnp.tile(jnp.arange(replicates, dtype="i4"), population)
@@ -50,7 +58,8 @@ def advance(algorithm: "Algorithm", state: State) -> tuple[State, Info]:
     move = choose_move(algorithm.rates, turn)
     step = lookup(state.step_sizes[:, move], replicate)
     threshold = jnp.log(to_uniform(words[0], dtype))
-    scene = Scene(algorithm.problem, target, algorithm.lanes, replicate, step, threshold, words[1:])
+    shared = algorithm.problem, target, algorithm.lanes, algorithm.measures_travel
+    scene = Scene(*shared, replicate, step, threshold, words[1:])
 
     chains, outcome = sweep(algorithm.moves, move, scene, chains)
     if any(move.local for move in algorithm.moves):
@@ -58,8 +67,7 @@ def advance(algorithm: "Algorithm", state: State) -> tuple[State, Info]:
 
     state = _learn(algorithm, state, scene, chains, outcome, gain)
     state = _tune(algorithm, state, outcome, move, adaptation)
-    state = state._replace(
-        **dict(zip(CHAIN_FIELDS, chains, strict=True)),
+    state = _with_chains(state, chains)._replace(
         anchor=target.anchor,
         key=key,
         iteration=(state.iteration + 1) % LAP,
@@ -134,7 +142,7 @@ def _learn(
         active &= jnp.arange(partition.subregions, dtype="i4")[None] <= target.ceiling[:, None]
     theta, residual, truncations = weights.update(
         weights.Weights(state.theta, state.theta_residual, state.truncations),
-        visits.astype(gain.dtype) / algorithm.population,
+        visits.astype(gain.dtype) * (1 / algorithm.population),
         algorithm.desired[None],
         active,
         gain,

@@ -91,7 +91,10 @@ def _everyone(scene: Scene, chains: Chains, propose: Propose) -> tuple[Chains, O
 
 def _halves(scene: Scene, chains: Chains, propose: Propose) -> tuple[Chains, Outcome]:
     """Each half moves in turn, against partners from the other, which stands still."""
-    middle = scene.population // 2 * scene.replicates
+    first_half = scene.population // 2
+    if scene.population > 8:
+        first_half += first_half % 2  # 16 and 14 chains fill SIMD registers better than 15 and 15
+    middle = first_half * scene.replicates
 
     def move_half(half: slice, frozen: Array) -> tuple[Chains, Outcome]:
         part, movers = scene.take(half), scene.lanes.take(chains, half)

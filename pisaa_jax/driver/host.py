@@ -101,7 +101,8 @@ class Host:
         if not self.vectorized:
             plain = self.layout == Layout()
             rows = list(points) if plain else [self.layout.decode(x) for x in points]
-            return (self.workers or map)(self.call, rows)
+            apply: Callable[..., Any] = self.workers or map
+            return apply(self.call, rows)
         values = np.asarray(self.call(self.layout.decode(points)))
         if values.shape not in ((len(points),), (len(points), 1)):
             raise ValueError(

@@ -102,6 +102,7 @@ def _pair(pair: Any) -> tuple[Any, Any]:
 
 
 def _flatten(bounds: Any, x0: Any) -> tuple[Layout, np.ndarray, np.ndarray | None]:
+    structure: Any
     try:
         if x0 is None:
             pairs, structure = jax.tree.flatten(bounds, lambda node: not isinstance(node, Mapping))

@@ -101,7 +101,7 @@ def next_stage(runner: Runner, search: Search) -> None:
             search.state = _select(search.state)
     search.stage += 1
     if options.temperature is not None:
-        search.stage_left = int(min(max(10, budget.iterations // 20), _affordable(runner, search)))
+        search.stage_left = int(min(max(20, budget.iterations // 4), _affordable(runner, search)))
         return
 
     wanted = _effort(runner, search) / (search.rates @ runner.costs)

@@ -2,12 +2,11 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
@@ -192,10 +191,10 @@ def _draw(algorithm: Algorithm, state: State) -> Draws:
     """One replicate's chains, with the weights that turn the biased density into the target."""
     t = state.laps.astype(state.energy.dtype) * LAP + state.iteration.astype(state.energy.dtype)
     temperature = algorithm.temperature(jnp.maximum(t, 1))
-    subregion = algorithm.partition.locate(state.energy, state.anchor, temperature)
-    theta: Array = state.theta - jnp.where(state.seen, state.theta, -jnp.inf).max()
+    subregion: Any = algorithm.partition.locate(state.energy, state.anchor, temperature)
+    theta = state.theta - jnp.where(state.seen, state.theta, -jnp.inf).max()
     # Dividing by the normalising constant keeps weights comparable if the user's gain moves θ.
     theta -= jax.nn.logsumexp(theta, b=attainable(algorithm.desired, state.seen))
-    log_weight = theta[subregion] + state.energy * (1 / temperature - 1)
+    log_weight: Any = theta[subregion] + state.energy * (1 / temperature - 1)
     log_weight = jnp.where(state.energy < jnp.inf, log_weight, -jnp.inf)
     return Draws(state.population, state.energy, log_weight, subregion)

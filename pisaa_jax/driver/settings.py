@@ -10,6 +10,7 @@ from pisaa_jax import methods, moves
 from pisaa_jax.core import schedules
 from pisaa_jax.core.algorithm import Algorithm, individual
 from pisaa_jax.core.partition import Partition
+from pisaa_jax.core.pytree import replace
 from pisaa_jax.driver.fleet import cores
 from pisaa_jax.driver.objective import Objective
 from pisaa_jax.driver.options import Options
@@ -72,6 +73,7 @@ def for_minimising(objective: Objective, options: Options) -> dict[str, Any]:
         "gain": GENTLE_GAIN if options.partition is None else schedules.gain(hold=1000),
         "partition": Partition.following(span, edges=15, decay=0.1),
         "adaptation": 0.3,
+        "measures_travel": rates_adapt(objective, options),
     }
 
 
@@ -93,14 +95,20 @@ def build(objective: Objective, options: Options, population: int, **chosen: Any
         usable = methods.usable(defaults, problem, population, traits.crossover)
     else:
         usable = [(m, rate) for m, rate in options.moves if traits.crossover or not m.partners]
-    if any(move.name == "hamiltonian" for move, _ in usable) and not objective.differentiable:
+    if (
+        any(move.name == "hamiltonian" for move, _ in methods.as_pairs(usable))
+        and not objective.differentiable
+    ):
         raise ValueError("moves: hamiltonian needs an objective that JAX can differentiate")
     for name in ("temperature", "gain", "partition", "margin"):
         if getattr(options, name) is not None:
             chosen[name] = getattr(options, name)
     if not traits.bias:
         chosen["gain"] = 0.0
-    return methods.pisaa(problem, population, moves=usable, **chosen)
+    travel = chosen.pop("measures_travel", False)
+    return replace(
+        methods.pisaa(problem, population, moves=usable, **chosen), measures_travel=travel
+    )
 
 
 def rates_that_pay(rates: np.ndarray, costs: np.ndarray, jumps: np.ndarray) -> np.ndarray:

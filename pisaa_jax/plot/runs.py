@@ -92,7 +92,7 @@ def draws(
         *points[:, coordinates].T, s=4, color="#C2410C", linewidth=0, zorder=2, label="draws"
     )
     if logdensity is not None:
-        xs, ys = np.linspace(*ax.get_xlim(), GRID), np.linspace(*ax.get_ylim(), GRID)
+        xs, ys = (np.linspace(low, high, GRID) for low, high in (ax.get_xlim(), ax.get_ylim()))
         heights = _heights(logdensity, np.stack(np.meshgrid(xs, ys), -1).reshape(-1, 2))
         heights = np.fmax(heights - np.nanmax(heights), -LOG_DENSITY_SHOWN).reshape(GRID, GRID)
         levels = np.linspace(-LOG_DENSITY_SHOWN, 0, 11)

@@ -81,19 +81,19 @@ def _gradient(bonds: Array, pairs: Pairs) -> Array:
 
     by_monomer = _add(pull(k) + pull(-k) for k in range(1, reach + 1))
     # A bond carries all later monomers; their forces balance those on the earlier ones.
-    return -_running_sum(store(by_monomer))[:, :-1]
+    return store(-_running_sum(store(by_monomer))[:, :-1])
 
 
 def _running_sum(values: Array) -> Array:
-    """`cumsum` along the last axis, in two passes of about `sqrt(n)` shifted slices."""
-    n = values.shape[1]
-    radix = math.isqrt(n - 1) + 1
-    values = store(jnp.pad(values, ((0, 0), (radix**2 - 1, 0))))
-    for stride in (1, radix):
-        length = values.shape[1] - (radix - 1) * stride
-        starts = range(0, radix * stride, stride)
-        values = store(_add([values[:, start : start + length] for start in starts]))
-    return values
+    """`cumsum` along the last axis: within blocks of about `sqrt(n)`, then across them."""
+    dim, n = values.shape
+    width = math.isqrt(n - 1) + 1
+    count = -(-n // width)
+    blocks = store(jnp.pad(values, ((0, 0), (0, count * width - n)))).reshape(dim, count, width)
+    reaches, follows = np.tri(width, dtype=values.dtype), np.tri(count, k=-1, dtype=values.dtype)
+    within = store(_add(blocks[..., i, None] * reaches[None, None, :, i] for i in range(width)))
+    before = store(_add(within[:, i, -1, None] * follows[None, :, i] for i in range(count)))
+    return store(within + before[..., None]).reshape(dim, -1)[:, :n]
 
 
 def _add(terms: Iterable[Array]) -> Array:

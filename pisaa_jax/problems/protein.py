@@ -46,7 +46,9 @@ class Protein(Problem):
         sixth = np.sum((points[first] - points[second]) ** 2, axis=1) ** -3.0
         repulsion, attraction = (c[first, second] for c in _coefficients(self.sequence, self.model))
         pairs = np.sum(sixth * (repulsion * sixth - attraction))
-        return float(pairs + _backbone_energy(self._exact_bonds(x), self.model))
+        return float(
+            pairs + np.concatenate(_backbone_terms(self._exact_bonds(x), self.model)).sum()
+        )
 
     def _exact_bonds(self, x: Any) -> np.ndarray:
         return _bonds(np.asarray(x, float), self.dim, np, lambda turns: np.sin(2 * np.pi * turns))
@@ -108,7 +110,7 @@ def _coefficients(sequence: str, model: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _energy(x: Array, pairs: Pairs, dim: int, model: str) -> Array:
     bonds = store(_bonds(jnp.asarray(x), dim, jnp, sin_turns))
-    return pair_energy(bonds, pairs) + _backbone_energy(bonds, model)
+    return pair_energy(bonds, pairs) + sum(map(total, store(_backbone_terms(bonds, model))))
 
 
 def _bonds(x: Any, dim: int, xp: Any, sine: Any) -> Any:
@@ -124,10 +126,8 @@ def _bonds(x: Any, dim: int, xp: Any, sine: Any) -> Any:
     return xp.concatenate([flat, sine(polar + 0.25)[None]])
 
 
-def _backbone_energy(bonds: Any, model: str) -> Any:
+def _backbone_terms(bonds: Any, model: str) -> list[Any]:
     def alignment(apart: int) -> Any:
-        return total(sum(axis[apart:] * axis[:-apart] for axis in bonds))
+        return (bonds[:, apart:] * bonds[:, :-apart]).sum(0)
 
-    if model == "irback":
-        return alignment(1) - alignment(2) / 2
-    return (bonds.shape[1] - 1 - alignment(1)) / 4
+    return [alignment(1), -alignment(2) / 2] if model == "irback" else [(1 - alignment(1)) / 4]

@@ -41,8 +41,8 @@ class Scorer:
 
     def _evidence(self, sets: np.ndarray) -> np.ndarray:
         """`Σ log Γ(α + count) - log Γ(α)` over the cells of each set's table."""
-        owner = np.arange(len(sets))  # of each cell
-        cell = np.repeat(owner.astype(np.int32)[:, None], self.distinct_rows, axis=1)
+        owner: np.ndarray = np.arange(len(sets))  # of each cell
+        cell: np.ndarray = np.repeat(owner.astype(np.int32)[:, None], self.distinct_rows, axis=1)
         span = 1  # cells for each entry of `owner`
         for columns in sets.T:
             radix = int(self._levels[columns].max())

@@ -158,9 +158,8 @@ def draw(problem: Problem, keys: Array, population: int) -> tuple[Array, Array]:
     return keys, lanes.unpack(x, len(keys))
 
 
-def evaluate(algorithm: Algorithm, population: Array) -> tuple[Array, Array]:
+def evaluate(problem: Problem, lanes: Lanes, population: Array) -> tuple[Array, Array]:
     """Confine a batch of populations to the space, and return them with their energies."""
-    lanes, problem = algorithm.lanes, algorithm.problem
     x, _ = lanes.map(problem.space.confine)(lanes.pack(population))
     energy = finite_or_infinite(lanes.map(problem.evaluate)(x))
     return lanes.unpack(x, len(population)), lanes.unpack(energy, len(population))
@@ -169,7 +168,9 @@ def evaluate(algorithm: Algorithm, population: Array) -> tuple[Array, Array]:
 @jit
 def _init(algorithm: Algorithm, key: Array, x0: Array | None) -> State:
     keys, drawn = draw(algorithm.problem, key[None], algorithm.population)
-    population, energy = evaluate(algorithm, drawn if x0 is None else x0[None])
+    population, energy = evaluate(
+        algorithm.problem, algorithm.lanes, drawn if x0 is None else x0[None]
+    )
     state = begin(algorithm, keys, population, energy)
     if algorithm.start is not None:
         state = flatten(algorithm, state)

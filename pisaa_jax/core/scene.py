@@ -3,6 +3,7 @@
 Lane `chain * replicates + replicate` holds one chain, so any run of chains is a plain slice.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +27,9 @@ class Chains(NamedTuple):
     best_energy: Array
 
 
-class Lanes(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Lanes:
     """Operations over the chain axis, which is last in a box and first in a discrete space."""
 
     axis: int

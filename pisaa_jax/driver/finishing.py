@@ -4,15 +4,16 @@ import numpy as np
 
 from pisaa_jax.driver import settings
 from pisaa_jax.driver.polish import polish
-from pisaa_jax.driver.probe import probe
+from pisaa_jax.driver.probe import generations, probe
 from pisaa_jax.driver.runner import Runner
 from pisaa_jax.driver.search import Search
 
 POLISHED = 8  # individuals of each replicate
+SETTLED_SLOPE = 0.1  # of the slope before polishing; a kink keeps more
 PROBE_SHARE = 0.25  # of the evaluations that the round spent
 
 
-def finish(runner: Runner, search: Search, is_final: bool = False) -> np.ndarray:
+def finish(runner: Runner, search: Search) -> np.ndarray:
     """Offer the search better points. Return the energies of the local minima that were reached."""
     minima, before = np.zeros(0), runner.budget.tick()
     if not runner.options.polish or not np.isfinite(search.best_energy).any():
@@ -20,34 +21,42 @@ def finish(runner: Runner, search: Search, is_final: bool = False) -> np.ndarray
     if runner.objective.box is None:
         _refine(runner, search)
     else:
-        spent = runner.budget.evaluations - search.round_start
+        spent, is_settled = runner.budget.evaluations - search.round_start, False
         if runner.objective.differentiable or runner.objective.host:
-            minima = _polish(runner, search)
-        if runner.chains_interact:
+            minima, is_settled = _polish(runner, search)
+        if runner.chains_interact and runner.box.has_walls:  # a torus has no middle
             _probe_widely(runner, search, spent)
-        if is_final or search.stalls or minima.size == 0:
+        if not is_settled:
             _probe_narrowly(runner, search, spent)
     runner.finishing_seconds = max(0.1, runner.budget.tick() - before)
     return minima
 
 
-def _polish(runner: Runner, search: Search) -> np.ndarray:
+def _polish(runner: Runner, search: Search) -> tuple[np.ndarray, bool]:
+    """Also return whether the lowest of the minima is a smooth one."""
     state, objective = search.state, runner.objective
     count = min(1 if objective.host else POLISHED, runner.algorithm.population)
-    starts = np.stack(
-        [
-            points[_best_distinct(energies)[:count]]
-            for points, energies in zip(state.chain_best_x, state.chain_best_energy, strict=True)
-        ]
-    )
-    points, energies, helped = polish(runner, starts, min(200 + 10 * objective.dimension, 2000))
+    order = np.array(list(map(_best_distinct, state.chain_best_energy)))
+    ranked = np.take_along_axis(state.chain_best_x, order[..., None], axis=1)
+    batches, steps = 1, min(200 + 10 * objective.dimension, 2000)
+    if search.round == 0 and not objective.host:
+        # More points, less finely: the spread of these minima sets the ladder.
+        batches, steps = min(3, order.shape[1] // count), steps // 3
+    found = [polish(runner, ranked[:, i * count : (i + 1) * count], steps) for i in range(batches)]
+    points, energies, slopes = (np.concatenate(parts, 1) for parts in zip(*found, strict=True))
     search.offer(points, energies)
-    if search.gradient_helps and not helped and objective.differentiable:
+    if np.isfinite(energies).any() and np.isnan(slopes).all():
+        _stop_using_gradients(runner, search)
+        return np.zeros(0), False
+    return energies, bool(search.round == 0 or slopes.flat[energies.argmin()] < SETTLED_SLOPE)
+
+
+def _stop_using_gradients(runner: Runner, search: Search) -> None:
+    if runner.objective.differentiable and search.gradient_helps:
         search.gradient_helps = False
-        if settings.rates_adapt(objective, runner.options):
+        if settings.rates_adapt(runner.objective, runner.options):
             rates = search.rates * [move.name != "hamiltonian" for move in runner.algorithm.moves]
             search.rates = rates / rates.sum()
-    return energies if helped else np.zeros(0)
 
 
 def _probe_widely(runner: Runner, search: Search, spent: int) -> None:
@@ -58,7 +67,9 @@ def _probe_widely(runner: Runner, search: Search, spent: int) -> None:
         runner.generator(search.round, 1),
         PROBE_SHARE * spent / 4**search.probe_losses,
     )
-    x, energy = probe(runner, generator, everyone.mean(0), spread, allowance)
+    if allowance < runner.chains * generations(runner.objective.dimension) / 2:
+        return  # it would be cut off before it had contracted
+    x, energy = probe(runner, generator, everyone.mean(0), spread, allowance, search.best[1])
     far_behind = energy > search.best[1] + search.scale * np.sqrt(runner.objective.dimension)
     search.probe_losses = min(search.probe_losses + 1, 20) if far_behind and search.round else 0
     search.offer_one(x, energy)
@@ -66,12 +77,9 @@ def _probe_widely(runner: Runner, search: Search, spent: int) -> None:
 
 def _probe_narrowly(runner: Runner, search: Search, spent: int) -> None:
     """From the best point, for the kinks and steps that stop L-BFGS."""
-    spread, allowance = (
-        1e-3 * runner.box.scale.astype(float),
-        1000 * (runner.objective.dimension + 5),
-    )
-    generator = runner.generator(search.round, 2)
-    search.offer_one(*probe(runner, generator, search.best[0], spread, min(spent / 4, allowance)))
+    spread, generator = 1e-3 * runner.box.scale.astype(float), runner.generator(search.round, 2)
+    allowance = min(spent / 8, 2 * runner.chains * generations(runner.objective.dimension))
+    search.offer_one(*probe(runner, generator, search.best[0], spread, allowance, search.best[1]))
 
 
 def _refine(runner: Runner, search: Search) -> None:

@@ -127,7 +127,7 @@ def _wind_up(runner: Runner, search: Search, reason: str | None) -> str:
     """Finish the last round; then cold chains use what is left of the budget."""
     if reason == "target" or runner.budget.interruption:
         return reason or runner.halt_reason()
-    finish(runner, search, is_final=True)
+    finish(runner, search)
     _report(runner, search)
     search.stage_left = runner.budget.max_iterations  # type: ignore[assignment]
     while not _has_reached_target(runner, search):

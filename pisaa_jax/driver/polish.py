@@ -9,7 +9,7 @@ import optax
 from jax import lax
 
 from pisaa_jax.core.acceptance import finite_or_infinite
-from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.scene import Lanes
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
 from pisaa_jax.driver.runner import CHUNK_SECONDS, Runner
@@ -33,10 +33,11 @@ class Descent(NamedTuple):
     failures: Array
 
 
-def polish(runner: Runner, points: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray, bool]:
+def polish(runner: Runner, points: np.ndarray, most: float) -> tuple[np.ndarray, ...]:
     """Polish `(replicates, n, d)` points for at most `most` steps.
 
-    Returns the points, their energies, and whether the gradient was of any use.
+    Returns the points, their energies, and their slopes as a share of those at the start: NaN
+    where the gradient was always zero or NaN.
     """
     by_differences = runner.objective.host is not None
     program = _by_differences if by_differences else _by_gradient
@@ -47,13 +48,15 @@ def polish(runner: Runner, points: np.ndarray, most: float) -> tuple[np.ndarray,
     while (steps := int(min(most - done, budget.spare_evaluations / cost))) > 0:
         in_time = CHUNK_SECONDS / (4 * cost * budget.seconds_per_evaluation + 1e-9)
         steps = int(max(1, min(steps, in_time, between_checks - done % between_checks)))
-        descent = runner.fleet.map(program, (runner.algorithm, steps), descent)
+        descent = runner.fleet.map(
+            program, (runner.algorithm.problem, runner.algorithm.lanes, steps), descent
+        )
         budget.evaluations += steps * cost
         done += steps
         if done % between_checks == 0 and (descent.failures >= PATIENCE).all():
             break
-    tried = np.isfinite(descent.energy)
-    return descent.x, descent.energy, bool((descent.unit > 0).any() or not tried.any())
+    slopes = np.where(descent.unit > 0, np.abs(descent.memory.updates).max(-1), np.nan)
+    return descent.x, descent.energy, slopes
 
 
 def _start(points: np.ndarray) -> Descent:
@@ -67,8 +70,8 @@ def _start(points: np.ndarray) -> Descent:
     return Descent(points, zero + np.inf, vector, zero, vector, zero, memory, filled(0, count))
 
 
-def _by_gradient(shared: tuple[Algorithm, int], descent: Descent) -> Descent:
-    problem: Any = shared[0].problem
+def _by_gradient(shared: tuple[Any, Lanes, int], descent: Descent) -> Descent:
+    problem = shared[0]
 
     def measure(x: Array) -> tuple[Array, Array]:
         energy, gradient = jax.value_and_grad(problem.evaluate)(x)
@@ -77,8 +80,8 @@ def _by_gradient(shared: tuple[Algorithm, int], descent: Descent) -> Descent:
     return _descend(*shared, descent, measure)
 
 
-def _by_differences(shared: tuple[Algorithm, int], descent: Descent) -> Descent:
-    problem: Any = shared[0].problem
+def _by_differences(shared: tuple[Any, Lanes, int], descent: Descent) -> Descent:
+    problem = shared[0]
     box = problem.space
 
     def measure(x: Array) -> tuple[Array, Array]:
@@ -90,9 +93,8 @@ def _by_differences(shared: tuple[Algorithm, int], descent: Descent) -> Descent:
     return _descend(*shared, descent, measure)
 
 
-def _descend(algorithm: Algorithm, steps: int, descent: Descent, measure: Any) -> Descent:
-    box, lanes, replicates = algorithm.problem.space, algorithm.lanes, len(descent.x)
-    assert isinstance(box, Box)
+def _descend(problem: Any, lanes: Lanes, steps: int, descent: Descent, measure: Any) -> Descent:
+    box, replicates = problem.space, len(descent.x)
 
     def each(function: Any) -> Any:
         return jax.vmap(jax.vmap(function))

@@ -13,19 +13,25 @@ MOST_SAMPLES = 2048
 MOST_COORDINATES = 300  # beyond this a full covariance costs more than it can learn
 
 
+def generations(dim: int) -> int:
+    """About how many a probe needs to contract."""
+    return 100 + 4 * dim
+
+
 def probe(
     runner: Runner,
     generator: np.random.Generator,
     centre: np.ndarray,
     spread: np.ndarray,
     allowance: float,
+    to_beat: float,
 ) -> tuple[np.ndarray, float]:
     """Start at `centre` with standard deviations `spread`. Return the best point and its energy."""
     free = (runner.box.scale > 0) & (spread > 0)
     dim, best_x, best_energy = int(free.sum()), centre, np.inf
     if not 0 < dim <= MOST_COORDINATES:
         return best_x, best_energy
-    wanted = min(MOST_SAMPLES, allowance / (100 + 4 * dim))
+    wanted = min(MOST_SAMPLES, allowance / generations(dim))
     samples = runner.chains * int(max(wanted // runner.chains, np.ceil(8 / runner.chains)))
     weights = np.log(samples // 2 + 0.5) - np.log(np.arange(1, samples // 2 + 1))
     weights /= weights.sum()
@@ -61,6 +67,8 @@ def probe(
         medians.append(float(energy[order[-1]]))
         window = 20 + dim
         stalled = len(medians) > window and min(medians[-window:]) >= min(medians[:-window])
+        # Its samples agree far more closely than it would have to improve.
+        stalled |= len(medians) > 20 and best_energy - to_beat > 5 * (medians[-1] - best_energy)
         if stalled or energy[order[0]] == energy[order[-1]] or size**2 * covariance.max() < 1e-24:
             break
     return best_x, best_energy

@@ -1,7 +1,6 @@
 """Runs the compiled loop in chunks short enough to watch, stop and save."""
 
 import contextlib
-import math
 import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -14,7 +13,9 @@ from tqdm import tqdm
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import close, replace
+from pisaa_jax.core.scene import Lanes
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import LAP, State
 from pisaa_jax.core.step import choose_move
@@ -166,7 +167,7 @@ class Runner:
             for first in range(0, groups.shape[1], size):
                 count = min(size, groups.shape[1] - first)
                 padded = groups.take(first + np.arange(size) % count, axis=1)
-                shared = (self.algorithm, count)
+                shared = self.algorithm.problem, self.algorithm.lanes, count
                 parts.append(self.fleet.map(_evaluate, shared, padded)[:, :count])
             energy = np.concatenate(parts, axis=1).reshape(shape[:2])
         self.budget.evaluations += energy.size
@@ -194,10 +195,9 @@ class Runner:
         """`Box.confine` for many points on the host."""
         box = self.box
         if box.has_periods:
-            period = np.where(box.periodic, box.upper - box.lower, math.inf)
-            outside = box.periodic & ((points < box.lower) | (points > box.upper))
-            with np.errstate(invalid="ignore"):
-                points = np.where(outside, box.lower + (points - box.lower) % period, points)
+            period = np.where(box.periodic, box.upper - box.lower, 1.0)
+            turns = np.floor((points - np.where(box.periodic, box.lower, 0)) / period)
+            points = points - box.periodic * period * turns
         return np.clip(points, box.lower, box.upper).astype(box.lower.dtype)
 
 
@@ -214,10 +214,10 @@ def _draw(algorithm: Algorithm, keys: Any) -> Any:
     return core.draw(algorithm.problem, keys, algorithm.population)[1]
 
 
-def _evaluate(shared: tuple[Algorithm, int], groups: Any) -> Any:
-    algorithm, count = shared
+def _evaluate(shared: tuple[Problem, Lanes, int], groups: Any) -> Any:
+    problem, lanes, count = shared
 
     def one(i: Any, energies: Any) -> Any:
-        return energies.at[:, i].set(core.evaluate(algorithm, groups[:, i])[1])
+        return energies.at[:, i].set(core.evaluate(problem, lanes, groups[:, i])[1])
 
     return lax.fori_loop(0, count, one, jnp.zeros(groups.shape[:3]))

@@ -13,10 +13,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from pisaa_jax.files import cells
 from pisaa_jax.files.cells import GAPS, HEADER_OPTION, Row
 from pisaa_jax.files.delimited import open_rows
-
-from pisaa_jax.files import cells
 
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 1_000

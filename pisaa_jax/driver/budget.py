@@ -19,7 +19,7 @@ MESSAGES = {
     "SIGINT": "Interrupted by Ctrl-C.",
     "SIGTERM": "Interrupted by SIGTERM.",
     "converged": "Converged: longer searches found nothing lower.",
-    "effort": "Still improving at the default effort; give max_time to search longer.",
+    "effort": "Used up the default effort; give max_time to search longer.",
 }
 INTERRUPTIONS = ("callback", "SIGINT", "SIGTERM")
 

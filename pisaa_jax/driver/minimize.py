@@ -173,7 +173,8 @@ def _without_budget(runner: Runner, search: Search) -> str | None:
     if runner.options.has_budget:
         return None
     extra = 0 if runner.options.target is None else 2
-    if search.stalls >= 2 + extra:
+    agree = search.best_energy.max() <= search.best[1] + rounds.tolerance(search)
+    if search.stalls >= 2 + extra and (agree or not runner.options.traits.sharing):
         return "converged"
     return "effort" if search.round >= DEFAULT_ROUNDS + extra else None
 

@@ -64,6 +64,8 @@ def compare(names, seeds, seconds):
         ask(name)
         theirs = [np.median([ask((rival, s, seconds)) for s in seeds]) for rival in rivals.RIVALS]
         print_marked(name, [ours(suite.problem(name), seeds, seconds), *theirs])
+    for worker in workers:
+        worker.send(None)
 
 
 def ablate(names, seeds, seconds):

@@ -29,16 +29,16 @@ class Objective:
     """Keeps the best value, and raises at the deadline."""
 
     def __init__(self, name):
-        problem = suite.problem(name)
+        problem = self.problem = suite.problem(name)
         box, self.dim = problem.space, problem.space.lower.size
         self.low, self.width, self.periodic = box.lower, box.upper - box.lower, box.has_periods
         # Angles need no walls, and these methods do better without them.
         self.bounds = None if self.periodic else optimize.Bounds(box.lower, box.upper)
-        self.box, self.energy = optimize.Bounds(box.lower, box.upper), problem.evaluate
+        self.box, energy = optimize.Bounds(box.lower, box.upper), problem.evaluate
         self.deadline = self.best = np.inf
         jit = functools.partial(jax.jit, compiler_options=compiler_options())
-        self._one, self._both = jit(self.energy), jit(jax.value_and_grad(self.energy))
-        self._many = jit(map_lanes(self.energy))
+        self._one, self._both = jit(energy), jit(jax.value_and_grad(energy))
+        self._many = jit(map_lanes(energy))
         middle = self.low + self.width * np.linspace(0.2, 0.7, self.dim)
         self(middle), self.with_gradient(middle)
         for size in BATCHES:
@@ -136,10 +136,11 @@ def _evosax_programs(f):
     with jax.enable_x64(False):
         strategy = CMA_ES(1024, jnp.zeros(f.dim))
         params = strategy.default_params.replace(std_init=0.25)
+        energy = jax.tree.map(lambda leaf: jnp.array(np.array(leaf)), f.problem).evaluate
 
     def fitness(unit):
         inside = unit if f.periodic else jnp.clip(unit, 0, 1)
-        value = f.energy(f.low + f.width * inside)
+        value = energy(f.low.astype("f4") + f.width.astype("f4") * inside)
         value += (1 + jnp.abs(value)) * jnp.sum((unit - inside) ** 2)
         return jnp.where(jnp.isfinite(value), value, 1e30)
 

@@ -11,6 +11,7 @@ from pisaa_jax.driver.starts import first_points
 from pisaa_jax.moves.jumps import Mixture
 
 STARTS = 512
+SCREENED, SCREENING_STEPS = 8192, 6
 MOST_COMPONENTS = 64
 MOST_FACTOR_ELEMENTS = 2**16  # in all components: what one jump may cost
 SAME_MODE = 0.01  # of the box's scale
@@ -33,7 +34,10 @@ def find_modes(runner: Runner) -> np.ndarray:
     for i in range(int(np.ceil(rounds)) if rounds >= 1 else 0):
         if i and budget.tick() > budget.max_time / 4:
             break
-        starts = runner.draw(runner.generator(1, i)) if i else first_points(runner)[0]
+        if i == 1 and not objective.host:
+            starts = _outliers(runner)
+        else:
+            starts = runner.draw(runner.generator(1, i)) if i else first_points(runner)[0]
         steps = min(40 + 4 * objective.dimension, 300, budget.spare_evaluations / cost * 12)
         found = polish(runner, runner.confine(starts), steps)
         points += list(found[0].reshape(runner.chains, -1))
@@ -46,6 +50,29 @@ def find_modes(runner: Runner) -> np.ndarray:
         if energies[i] < ceiling and len(modes) < MOST_COMPONENTS and all(apart):
             modes.append(points[i])
     return np.array(modes)
+
+
+def _outliers(runner: Runner) -> np.ndarray:
+    """Take a few steps downhill from very many points, and keep those that end furthest apart.
+
+    In ten dimensions a narrow mode's basin can be a thousandth of the box.
+    """
+    budget, ends = runner.budget, list[np.ndarray]()
+    wanted = min(
+        SCREENED, 256 * 2 ** min(runner.objective.dimension / 2, 9), 2**20 / runner.box.scale.size
+    )
+    affordable = min(
+        budget.max_evaluations / SCREENING_STEPS / 20, budget.max_iterations * runner.chains / 100
+    )
+    while not ends or (len(ends) < min(wanted, affordable) and budget.tick() < budget.max_time / 4):
+        starts = runner.confine(runner.draw(runner.generator(2, len(ends))))
+        ends += list(polish(runner, starts, SCREENING_STEPS)[0].reshape(runner.chains, -1))
+    points, chosen, nearest = np.array(ends), [0], np.full(len(ends), np.inf)
+    while len(chosen) < runner.chains:
+        distance = np.sum(_offsets(runner.box, points, points[chosen[-1]]) ** 2, axis=1)
+        nearest = np.minimum(nearest, distance)
+        chosen.append(int(nearest.argmax()))
+    return points[chosen].reshape(runner.replicates, -1, points.shape[1])
 
 
 def first_fit(box: Any, population: np.ndarray, modes: int) -> Fit:

@@ -99,8 +99,10 @@ def algorithm_now(runner: Runner, run: Sampling) -> Algorithm:
         space = replace(algorithm.problem.space, scale=run.scale)
         algorithm = replace(algorithm, problem=replace(algorithm.problem, space=space))
     if run.fit.weights.size:
-        share = JUMP_RATE if run.stage >= STAGES_BEFORE_JUMPS else 0.0
-        rates = np.append(algorithm.rates * (1 - share), share).astype(algorithm.rates.dtype)
+        rates = np.append(algorithm.rates * (1 - JUMP_RATE), JUMP_RATE)
+        if run.stage < STAGES_BEFORE_JUMPS:  # each chain stays in the mode that it is measuring
+            rates *= [move.partners == 0 for move in algorithm.moves] + [False]
+        rates = (rates / rates.sum()).astype(algorithm.rates.dtype)
         moves = (*algorithm.moves, jump(modes.as_mixture(runner.box, run.fit)))
         algorithm = replace(algorithm, moves=moves, rates=rates)
     return algorithm

@@ -21,9 +21,20 @@ def sphere(x, centre=0.3):
     return float(np.sum((np.asarray(x) - centre) ** 2))
 
 
+def forgiving(x):
+    try:
+        return float(np.sin(x - 2).sum())
+    except Exception:
+        return np.inf
+
+
 @pytest.mark.parametrize(
     "function",
-    [lambda x: float(np.sin(x - 2).sum()), lambda x: jnp.sin(x - 2).sum() if x[0] > 0 else 9],
+    [
+        forgiving,
+        lambda x: float(np.sin(x - 2).sum()),
+        lambda x: jnp.sin(x - 2).sum() if x[0] > 0 else 9,
+    ],
 )
 def test_untraceable_functions_run_with_one_warning(function):
     with warnings.catch_warnings(record=True) as caught:

@@ -51,7 +51,7 @@ def test_combining_takes_the_better_patch_from_each():
     clean[:, 5:] = 1
     first, second = clean.copy(), clean.copy()
     first[1:3, 1:3], second[6:8, 6:8] = 1, 0
-    combined = pj.problems.image_restoration(clean).refine(np.stack([first, second]))
+    combined = next(pj.problems.image_restoration(clean).refine(np.stack([first, second])))
     np.testing.assert_array_equal(combined, clean)
 
 

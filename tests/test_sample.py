@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -109,6 +108,11 @@ def test_stuck_chains_are_diagnosed():
     assert stuck.ess < 100 and any("effective sample size" in note for note in stuck.diagnostics)
 
 
+def test_a_narrow_mode_with_a_tiny_basin_is_found():
+    samples = pj.sample(two_modes, [(-20, 20)] * 10, (0.3, (0.4, 0.8)), seed=SEED)
+    assert samples.expectation(lambda x: x[0] < 0) == pytest.approx(0.3, abs=0.02)
+
+
 def test_budgets_and_failures():
     samples = line(max_evaluations=50_000)
     assert 45_000 < samples.nfev <= 50_000 and samples.success
@@ -118,5 +122,5 @@ def test_budgets_and_failures():
         stopped.resample(1)
     with pytest.raises(ValueError, match="cannot sample"):
         line(method="asamc")
-    nowhere = pj.sample(two_modes, [(-15, 15)], (jax.numpy.nan.real, (1.0, 1.0)), iterations=100)
+    nowhere = pj.sample(two_modes, [(-15, 15)], (np.nan, (1.0, 1.0)), iterations=100)
     assert not nowhere.success and "finite" in nowhere.message

@@ -173,11 +173,11 @@ def _init(algorithm: Algorithm, key: Array, x0: Array | None) -> State:
     )
     state = begin(algorithm, keys, population, energy)
     if algorithm.start is not None:
-        state = flatten(algorithm, state)
+        state = _spread_out(algorithm, state)
     return _only(state)
 
 
-def flatten(algorithm: Algorithm, state: State) -> State:
+def _spread_out(algorithm: Algorithm, state: State) -> State:
     """Spread fresh chains out by running `algorithm.start`, and begin again from there."""
     assert algorithm.start is not None
     flat, iterations = algorithm.start

@@ -1,6 +1,6 @@
 """A problem: an energy, the space it is defined on, and whatever else it knows about itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -48,9 +48,9 @@ class Problem:
         """Override to recompute an energy in float64, on the host, for the final report."""
         return None
 
-    def refine(self, individuals: np.ndarray) -> np.ndarray | None:
-        """Override to build one better individual from many, best first, on the host."""
-        return None
+    def refine(self, individuals: np.ndarray) -> Iterator[np.ndarray]:
+        """Override to yield ever better individuals built from many, best first, on the host."""
+        return iter(())
 
     def ladder(self) -> tuple[float, float, int] | None:
         """Override to replace the pilot: a first anneal's `(high, low, iterations)`."""

@@ -89,7 +89,11 @@ def _refine(runner: Runner, search: Search) -> None:
     energies = np.concatenate([search.best_energy, *state.chain_best_energy, *state.energy])
     if runner.budget.spare_evaluations < 1:
         return
-    if (x := problem.refine(points[_best_distinct(energies)])) is not None:
+    x = None
+    for x in problem.refine(points[_best_distinct(energies)]):  # noqa: B007
+        if runner.budget.spare_evaluations < 1:
+            break
+    if x is not None:
         runner.budget.evaluations += 1
         energy = problem.exact_energy(x)
         search.offer_one(x, float(problem.evaluate(x)) if energy is None else energy)

@@ -103,6 +103,8 @@ def minimize(
 def _search(runner: Runner, search: Search, saved: Checkpoint) -> str | None:
     """Run rounds until there is a reason to stop, or only enough budget to finish."""
     budget = runner.budget
+    if budget.is_halted:  # the start may have been cut short, so it is not saved
+        return runner.halt_reason()
     saved.reached(search)
     while not _has_reached_target(runner, search):
         if search.stage_left:

@@ -90,7 +90,9 @@ def read_objective(
     warning = None
     for problem in [] if vectorized or workers else candidates:
         try:
-            value = _value.eval_shape(problem, individual(problem))
+            traced = _value.trace(problem, individual(problem))
+            if isinstance(problem.space, Box) and not _reads_last_input(traced.jaxpr.jaxpr):
+                raise ValueError("its value came out constant, as when it catches JAX's errors")
         except Exception as error:  # if the fault is the function's own, the host will meet it too
             if not isinstance(problem.space, Box):
                 raise
@@ -101,7 +103,7 @@ def read_objective(
                 "to silence this."
             )
         else:
-            require_scalar(value)
+            require_scalar(traced.out_info)
             return Objective(problem, x0, layout)
     x64 = working_dtype() == np.float64
     host = Host(WithArgs(fun, args), layout, sign, vectorized, workers, warning, x64)
@@ -115,6 +117,14 @@ def _start_of(problem: Problem, x0: Any) -> np.ndarray | None:
     if x0 is not None and one.shape not in (np.shape(x0), np.shape(x0)[1:]):
         raise ValueError(f"x0 must hold individuals of shape {one.shape}, got {np.shape(x0)}")
     return None if x0 is None else np.asarray(x0, one.dtype)
+
+
+def _reads_last_input(jaxpr: Any) -> bool:
+    reached = {id(jaxpr.invars[-1])}
+    for equation in jaxpr.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return id(jaxpr.outvars[0]) in reached
 
 
 def _signed(x: Array, function: Callable[[Any], Any], layout: Layout, sign: float) -> Array:

@@ -73,7 +73,8 @@ class Runner:
         shown = self.options.progress and self.fleet.leads
         layout = "{percentage:3.0f}%|{bar:24}| " if self.options.has_budget else ""
         layout += "{elapsed}{postfix}"
-        self._bar = tqdm(total=1.0, bar_format=layout, disable=not shown, file=sys.stderr)
+        pause = 0.1 if shown and sys.stderr.isatty() else 2.0  # a log file keeps every update
+        self._bar = tqdm(total=1.0, bar_format=layout, disable=not shown, mininterval=pause)
         with self._bar, self.budget.catching_signals(), contextlib.closing(self.fleet):
             yield
 

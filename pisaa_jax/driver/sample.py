@@ -81,6 +81,8 @@ def sample(
 
 
 def _run(runner: Runner, run: Sampling, saved: Checkpoint) -> str:
+    if runner.budget.is_halted:  # the search for modes may have been cut short, so it is not saved
+        return runner.halt_reason()
     algorithm = sampling.algorithm_now(runner, run)
     while True:
         saved.reached(run)

@@ -117,7 +117,9 @@ def stage_left(runner: Runner, run: Sampling, algorithm: Algorithm) -> float:
     limits = [(1 - later) * budget.max_iterations - budget.iterations]
     # Counted at the dearest move, so that where a stage ends does not depend on the chunks.
     limits.append(((1 - later) * budget.max_evaluations - budget.evaluations) / costs.max())
-    if budget.max_time < math.inf:
+    if budget.max_time < math.inf and not runner.warm_at:
+        limits.append(1)  # the stages share the time that is left after compiling
+    elif budget.max_time < math.inf:
         seconds = (1 - later) * (budget.max_time - runner.warm_at) + runner.warm_at - budget.elapsed
         limits.append(max(seconds > 0, seconds / (costs.max() * budget.seconds_per_evaluation)))
     return max(0, math.floor(min(limits) + 1e-6))

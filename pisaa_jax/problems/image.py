@@ -1,6 +1,6 @@
 """Restoring a two-colour image: the Ising posterior with eight neighbours."""
 
-import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -46,18 +46,19 @@ class Image(Problem):
         # With no data this lattice orders at about 2.6 b.
         return 2.6 * self.b, 0.2 * self.b, FIRST_ANNEAL
 
-    def refine(self, individuals: np.ndarray) -> np.ndarray:
+    def refine(self, individuals: np.ndarray) -> Iterator[np.ndarray]:
         """Give the first image every connected patch in which another is better.
 
         Its own blurred versions then offer to remove whole blobs and necks, which all chains may
         share because no path of single pixels crosses the barrier.
         """
-        best = functools.reduce(self._fuse, individuals)
+        best = individuals[0]
+        for other in individuals[1:]:
+            yield (best := self._fuse(best, other))
         for radius in (1, 2):
             blurred = ndimage.gaussian_filter(best.astype(np.float32), radius)
             for threshold in (-1, 0.1, 0.3, 0.5, 0.7, 0.9, 2):
-                best = self._fuse(best, (blurred > threshold).astype(best.dtype))
-        return best
+                yield (best := self._fuse(best, (blurred > threshold).astype(best.dtype)))
 
     def _fuse(self, best: np.ndarray, other: np.ndarray) -> np.ndarray:
         # Apart, patches that darken and patches that lighten are smaller, so more of them pay.

@@ -1,0 +1,74 @@
+"""Runs every example in the README, the docs, the notebooks and the docstrings."""
+
+import doctest
+import importlib
+import json
+import pkgutil
+import re
+import shlex
+import subprocess
+
+import matplotlib
+import pytest
+
+import pisaa_jax
+from pisaa_jax.cli import commands, main
+from pisaa_jax.driver.options import Options
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+MODULES = [m.name for m in pkgutil.walk_packages(pisaa_jax.__path__, "pisaa_jax.")]
+pytestmark = pytest.mark.filterwarnings("ignore:JAX cannot trace", "ignore:.*non-interactive")
+
+
+@pytest.fixture
+def small_scale(tmp_path, monkeypatch):
+    check = Options.__post_init__
+
+    def shorten(options):
+        if options.max_time:
+            options.max_time, options.iterations = None, 200
+        check(options)
+
+    matplotlib.use("agg")
+    monkeypatch.setattr(Options, "__post_init__", shorten)
+    monkeypatch.setattr(commands, "_use_compilation_cache", lambda: None)
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    monkeypatch.chdir(tmp_path)
+    yield
+    importlib.import_module("matplotlib.pyplot").close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, small_scale):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists(), link
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+            continue
+        for line in code.splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            if program == "pisaa":
+                assert main(arguments) == 0
+            elif program == "make":  # only checked to exist: one of them is this very run
+                subprocess.run(["make", "-n", *arguments], cwd=ROOT, check=True)
+            elif program != "pip":  # `.ci/check-install` covers that
+                subprocess.run(line, shell=True, check=True)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebook(path, small_scale):
+    names = {}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), path.name, "exec"), names)
+    assert (names.get("result") or names["samples"]).success
+
+
+def test_docstrings():
+    modules = [importlib.import_module(name) for name in MODULES if "__main__" not in name]
+    failed, attempted = map(sum, zip(*map(doctest.testmod, modules), strict=True))
+    assert failed == 0 and attempted > 20 and len(NOTEBOOKS) == 4

@@ -93,14 +93,14 @@ def main():
     common.print_machine()
     restore()
     columns = "Lowest known", "Seeds that reach it", "Median, worst seconds", "Peak MB"
-    common.print_header("Table", "Limit, s", *columns, "pgmpy with restarts, in the limit")
+    common.print_header("Table", "Limit, s", *columns, "pgmpy with restarts, in our worst time")
     for name, (seconds, seeds, lowest) in TABLES.items():
         runs, memory = common.in_new_process("benchmarks.discrete", name)
         times, energies = np.transpose(runs)
         with concurrent.futures.ProcessPoolExecutor(
             cores(), multiprocessing.get_context("spawn")
         ) as pool:
-            theirs = min(pool.map(functools.partial(hill_climb, name, seconds), range(cores())))
+            theirs = min(pool.map(functools.partial(hill_climb, name, times.max()), range(cores())))
         reached = f"{np.sum(energies <= lowest + 1e-4)} of {seeds} (worst {energies.max():.2f})"
         took = f"{np.median(times):.1f}, {times.max():.1f}"
         print_row(name, seconds, f"{lowest:.2f}", reached, took, f"{memory:.0f}", f"{theirs:.2f}")

@@ -16,8 +16,7 @@ from benchmarks import common, rivals, suite
 from pisaa_jax.driver import rounds, settings
 from pisaa_jax.driver.objective import Objective
 
-ABLATED = ["AB 2-D 34", "AB 2-D 55", "AB 3-D 55", "Rastrigin 30", "Lennard-Jones 38"]
-ABLATED += ["Michalewicz 30", "spin glass 49", "Weierstrass 10"]
+ABLATED = ["AB 3-D 55", "Rastrigin 30", "Michalewicz 30", "spin glass 49", "sine fit 12"]
 
 
 def without_crossovers(objective, options, original=settings.for_minimising):

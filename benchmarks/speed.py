@@ -7,7 +7,7 @@ from evosax.algorithms import CMA_ES, DifferentialEvolution
 
 import pisaa_jax as pj
 from benchmarks import common, plain_discrete, plain_loop
-from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, print_row
+from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, print_row, timed
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.lanes import map_lanes
 from pisaa_jax.driver.fleet import cores
@@ -22,23 +22,33 @@ OPERATIONS = {
 }
 
 
-def plain(problem, grid, replicates):
-    """Nanoseconds per proposal of the Numba loop, a replicate on each core."""
+def race(problem, grid, replicates, iterations):
+    """Nanoseconds per proposal of the Numba loop and of `minimize`: the best of alternating runs.
+
+    The plain loop runs a replicate on each core. It is a quarter as long, to take as much time.
+    """
     if hasattr(problem, "sequence"):
         energy, data = plain_loop.protein, _coefficients(problem.sequence, problem.model)
     else:
         energy, data = plain_loop.rastrigin, problem.energy.args[:1]
-    box, iterations = problem.space, 24_000 // replicates
+    box, keywords = problem.space, common.plain_settings(*grid)
     x = np.random.default_rng(0).uniform(0.1, 1.5, box.lower.size)
     assert np.isclose(energy(x, data, np.zeros((3, x.size + 2))), problem.energy(x), rtol=1e-3)
     space = x.size, box.lower[0], box.upper[0], box.has_periods, np.array(grid, float)
 
-    def one(seed):
-        return plain_loop.run(energy, data, *space, CHAINS, iterations, *plain_loop.seeded(seed))
+    def plain(count):
+        def one(seed):
+            return plain_loop.run(energy, data, *space, CHAINS, count, *plain_loop.seeded(seed))
 
-    return (
-        1e9 * fastest(lambda: on_all_cores(one, replicates), 2) / (replicates * CHAINS * iterations)
-    )
+        return timed(lambda: on_all_cores(one, replicates))[0] / count
+
+    def ours(count):
+        sizes = {"population": CHAINS, "replicates": replicates, "iterations": count}
+        return timed(lambda: pj.minimize(problem, **sizes, **keywords))[0] / count
+
+    plain(1), ours(1)  # compile
+    runs = [(plain(iterations // 4), ours(iterations)) for _ in range(2 if replicates > 8 else 5)]
+    return 1e9 * np.min(runs, axis=0) / (replicates * CHAINS)
 
 
 def alone(function, size, lanes=LANES, calls=2000):
@@ -47,9 +57,9 @@ def alone(function, size, lanes=LANES, calls=2000):
     @jit
     def loop(x):
         def body(_, carry):
-            return carry[0] + 1e-7, jax.tree.map(jnp.add, carry[1], map_lanes(function)(carry[0]))
+            return carry[0] + 1e-7, jax.tree.map(jnp.add, carry[1], map_lanes(function, True)(carry[0]))
 
-        return jax.lax.fori_loop(0, calls, body, (x, map_lanes(function)(x)))
+        return jax.lax.fori_loop(0, calls, body, (x, map_lanes(function, True)(x)))
 
     x = jax.random.uniform(jax.random.key(0), (size, lanes), maxval=2.0)
     seconds = fastest(lambda: on_all_cores(lambda _: jax.block_until_ready(loop(x)), cores()))
@@ -86,10 +96,9 @@ def continuous():
     common.print_header("Problem", "Replicates", "Plain loop, ns", "pisaa_jax, ns", "Ratio")
     ours = {}
     for name, (build, grid) in common.SPEED_CASES.items():
-        keywords = common.plain_settings(*grid) | {"population": CHAINS}
+        iterations = 48_000 if "Rastrigin" in name else 16_000
         for replicates in (1, 8, 48):
-            theirs = plain(build(), grid, replicates)
-            time = nanoseconds_per_proposal(build(), 2.5, replicates=replicates, **keywords)
+            theirs, time = race(build(), grid, replicates, iterations)
             ours[name, replicates] = time
             print_row(name, replicates, f"{theirs:.0f}", f"{time:.0f}", f"{theirs / time:.1f}x")
 

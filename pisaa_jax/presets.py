@@ -27,6 +27,7 @@ def gaussian_mixture(iterations: int = 10**6) -> dict[str, Any]:
 
 
 def rastrigin(iterations: int = 10**6) -> dict[str, Any]:
+    """In 30-D the chains stay above these edges, where the bias does nothing."""
     partition = Partition.uniform(-0.01, 40.0, edges=400, decay=0.1)
     return _keywords(iterations, partition, (1, 1, 0.01), 10**5, moves.paper())
 

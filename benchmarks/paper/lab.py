@@ -32,7 +32,7 @@ def _iterations(*counts):
 
 SCALES = {
     "tiny": Scale(2, _iterations(600, 60, 60, 60, 60), 1, (8, 8)),
-    "default": Scale(16, _iterations(300_000, 50_000, 20_000, 20_000, 50_000), 3, (48, 64)),
+    "default": Scale(16, _iterations(200_000, 30_000, 10_000, 20_000, 30_000), 3, (48, 64)),
     "full": Scale(48, _iterations(10**6, 10**6, 2 * 10**7, 5 * 10**5, 2 * 10**8), 9, (240, 320)),
 }
 

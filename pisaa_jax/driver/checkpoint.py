@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from pisaa_jax.driver import batches
 from pisaa_jax.driver.runner import Runner
 from pisaa_jax.files import checkpoints
 from pisaa_jax.files.atomic import check_writable
@@ -19,6 +20,7 @@ T = TypeVar("T")
 
 SECONDS_BETWEEN_SAVES = 5.0
 MOST_TIME_SAVING = 0.05  # of the run, for large states on slow disks
+SHOWN = ("task", "method", "population", "replicates", "precision", "polish")  # not digests
 SCHEDULE_PROBES = (1, 10, 100, 10**4, 10**6, 10**8)
 
 
@@ -97,16 +99,13 @@ class Checkpoint:
         """Code cannot be compared, so compare what it computes."""
         if self._runner.objective.box is None:
             return True  # its data says it all
-        now, saved = self._runner.evaluate(state.population)[1], state.energy
+        now, saved = batches.evaluate(self._runner, state.population)[1], state.energy
         tolerance = 1000 * np.finfo(saved.dtype).eps
         floor = tolerance * np.median(np.abs(saved[np.isfinite(saved)]).tolist() or 0)
         if np.isclose(now, saved, tolerance, floor).all():
             return True
-        is_noisy = not np.array_equal(now, self._runner.evaluate(state.population)[1])
+        is_noisy = not np.array_equal(now, batches.evaluate(self._runner, state.population)[1])
         return is_noisy
-
-
-SHOWN = ("task", "method", "population", "replicates", "precision", "polish")
 
 
 def _describe(runner: Runner, task: str) -> dict[str, Any]:

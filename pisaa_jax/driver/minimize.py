@@ -7,19 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pisaa_jax.core import schedules
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.driver import diagnostics, reports, rounds, settings
-from pisaa_jax.driver.budget import MESSAGES
+from pisaa_jax.driver import rounds, settings
 from pisaa_jax.driver.checkpoint import Checkpoint
 from pisaa_jax.driver.finishing import finish
 from pisaa_jax.driver.host import Abandoned
 from pisaa_jax.driver.objective import read_objective
 from pisaa_jax.driver.options import Options
-from pisaa_jax.driver.results import History, Result
+from pisaa_jax.driver.results import Result
 from pisaa_jax.driver.runner import Runner
 from pisaa_jax.driver.search import Search
+from pisaa_jax.driver.search_result import search_result
 from pisaa_jax.driver.setup import start_run
 
 DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
@@ -97,7 +96,9 @@ def minimize(
             finally:
                 saved.save()
             reason = _wind_up(runner, search, reason)
-        return _result(runner, search or rounds.unstarted(runner), reason or runner.halt_reason())
+        search = search or rounds.unstarted(runner)
+        _take_from_host(runner, search)
+        return search_result(runner, search, reason or runner.halt_reason())
 
 
 def _search(runner: Runner, search: Search, saved: Checkpoint) -> str | None:
@@ -179,55 +180,3 @@ def _without_budget(runner: Runner, search: Search) -> str | None:
     if search.stalls >= 2 + extra and (agree or not runner.options.traits.sharing):
         return "converged"
     return "effort" if search.round >= DEFAULT_ROUNDS + extra else None
-
-
-def _result(runner: Runner, search: Search, reason: str) -> Result:
-    objective, options, budget = runner.objective, runner.options, runner.budget
-    _take_from_host(runner, search)
-    records = search.records_until_now(runner)
-    # Chains that share nothing ran as replicates of their own.
-    groups = np.arange(runner.replicates).reshape(runner.sizes[1], -1)
-    leaders = groups[np.arange(len(groups)), search.best_energy[groups].argmin(1)]
-    points, energies = search.best_x[leaders], search.best_energy[leaders].astype(float)
-    for row, x in enumerate(points):
-        exact = objective.problem.exact_energy(x)
-        energies[row] = energies[row] if exact is None else exact
-    best = energies.argmin()
-
-    message, success = MESSAGES[reason], reason not in ("SIGINT", "SIGTERM")
-    if not np.isfinite(energies[best]):
-        message, success = f"No point with a finite value was found. {message}", False
-    elif options.target is not None and reason != "target":
-        message, success = f"The target was not reached. {message}", False
-    elif budget.iterations == 0 and reason != "target":
-        message, success = (
-            f"The search had not begun: x is the best starting point. {message}",
-            False,
-        )
-    algorithm = rounds.algorithm_now(runner, search)
-    statistics = reports.statistics(algorithm, search.state, search.tally)
-    iteration, evaluations, temperatures = records[:, :3].T
-    tolerance = rounds.tolerance(search)
-    progress = records[:, 3:].T[groups].min(1)
-    return Result(
-        x=objective.decode(points[best]),
-        fun=float(energies[best]),
-        replicate_x=objective.decode(points),
-        replicate_fun=energies,
-        nfev=runner.evaluations,
-        nit=budget.iterations,
-        success=success,
-        message=message,
-        trace=History(iteration.astype(int), evaluations.astype(int), temperatures, progress),
-        settings=_chosen(runner, search),
-        diagnostics=diagnostics.of_search(runner, search, statistics, energies, tolerance),
-        statistics=statistics,
-    )
-
-
-def _chosen(runner: Runner, search: Search) -> dict[str, Any]:
-    """One anneal like the longest round, as keywords for `minimize`."""
-    options, (high, low) = runner.options, rounds.ladder(runner, search)
-    chosen = reports.settings(runner, rounds.algorithm_now(runner, search), search.state)
-    cooling = schedules.geometric(high, low, search.longest_round) if high > low else high
-    return chosen | {"temperature": cooling if options.temperature is None else options.temperature}

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from pisaa_jax.driver import batches
 from pisaa_jax.driver.polish import polish
 from pisaa_jax.driver.runner import Runner
 from pisaa_jax.driver.starts import first_points
@@ -37,9 +38,9 @@ def find_modes(runner: Runner) -> np.ndarray:
         if i == 1 and not objective.host:
             starts = _outliers(runner)
         else:
-            starts = runner.draw(runner.generator(1, i)) if i else first_points(runner)[0]
+            starts = batches.draw(runner, runner.generator(1, i)) if i else first_points(runner)[0]
         steps = min(40 + 4 * objective.dimension, 300, budget.spare_evaluations / cost * 12)
-        found = polish(runner, runner.confine(starts), steps)
+        found = polish(runner, batches.confine(runner, starts), steps)
         points += list(found[0].reshape(runner.chains, -1))
         energies += list(found[1].ravel())
     # A wide mode may lie a few nats a dimension above a narrow one and still hold more mass.
@@ -65,7 +66,7 @@ def _outliers(runner: Runner) -> np.ndarray:
         budget.max_evaluations / SCREENING_STEPS / 20, budget.max_iterations * runner.chains / 100
     )
     while not ends or (len(ends) < min(wanted, affordable) and budget.tick() < budget.max_time / 4):
-        starts = runner.confine(runner.draw(runner.generator(2, len(ends))))
+        starts = batches.confine(runner, batches.draw(runner, runner.generator(2, len(ends))))
         ends += list(polish(runner, starts, SCREENING_STEPS)[0].reshape(runner.chains, -1))
     points, chosen, nearest = np.array(ends), [0], np.full(len(ends), np.inf)
     while len(chosen) < runner.chains:

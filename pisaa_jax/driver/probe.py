@@ -7,6 +7,7 @@ Koumoutsakos). The probe only offers points to the search; it never moves a chai
 
 import numpy as np
 
+from pisaa_jax.driver import batches
 from pisaa_jax.driver.runner import Runner
 
 MOST_SAMPLES = 2048
@@ -49,7 +50,7 @@ def probe(
         noise = generator.standard_normal((samples, dim))
         points = np.tile(mean, (samples, 1))
         points[:, free] += size * unit * (noise @ factor.T)
-        inside, energy = runner.evaluate(points.reshape(runner.replicates, -1, len(mean)))
+        inside, energy = batches.evaluate(runner, points.reshape(runner.replicates, -1, len(mean)))
         inside, energy = inside.reshape(points.shape), energy.ravel()
         order = np.argsort(energy, kind="stable")[: len(weights)]
         if energy[order[0]] < best_energy:

@@ -47,10 +47,10 @@ def _begin(runner: Runner, state: State) -> Search:
     best = state.population[:, 0], np.full(count, np.inf)
     search = Search(state, Tally.empty(state), *best, np.zeros((0, 3 + count)), rates, scale, scale)
     search.take(state)
-    if runner.objective.problem.ladder() or runner.options.temperature is not None:
-        search.round = 1
     if known := runner.objective.problem.ladder():
         search.scale = math.sqrt(known[0] * known[1])
+    if known or runner.options.temperature is not None:
+        search.round = 1  # there is nothing for a quench to measure
     return search
 
 
@@ -154,14 +154,8 @@ def _effort(runner: Runner, search: Search) -> float:
     growth = GROWTH ** min(search.round, 60)
     if known := runner.objective.problem.ladder():
         return runner.chains * known[2] * growth / GROWTH
-    thrift = 4 if runner.objective.host else 1
-    return (
-        runner.chains
-        * QUENCH_EFFORT
-        * (min(runner.objective.dimension, 100) + 10)
-        * growth
-        / thrift
-    )
+    quench = runner.chains * QUENCH_EFFORT * (min(runner.objective.dimension, 100) + 10)
+    return growth * (quench / 4 if runner.objective.host else quench)  # Python calls are dear
 
 
 def _affordable(runner: Runner, search: Search) -> float:

@@ -6,16 +6,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from tqdm import tqdm
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import close, replace
-from pisaa_jax.core.scene import Lanes
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import LAP, State
 from pisaa_jax.core.step import choose_move
@@ -26,7 +22,6 @@ from pisaa_jax.driver.options import Options
 
 CHUNK_SECONDS = 0.2
 LONGEST_CHUNK = 2**17  # iterations; keeps the loop's 32-bit counters far from wrapping
-POPULATIONS_PER_CALL = 16
 
 
 class Progress(NamedTuple):
@@ -138,43 +133,6 @@ class Runner:
         self._longest_chunk = min(LONGEST_CHUNK, max(self._longest_chunk, 8 * count))
         return result
 
-    def draw(self, generator: np.random.Generator) -> np.ndarray:
-        """A random population for each replicate; around `x0` where the box has no bounds."""
-        shape = (self.replicates, self.algorithm.population)
-        if self.objective.box is None:
-            keys = generator.integers(2**32, size=(self.replicates, 2), dtype=np.uint32)
-            return self.fleet.map(_draw, self.algorithm, keys)
-        box, shape = self.box, shape + self.box.lower.shape
-        bounded = np.isfinite(box.upper - box.lower)
-        points = np.where(bounded, box.lower, 0)
-        points = points + np.where(bounded, box.upper - box.lower, 0) * generator.random(shape)
-        if self.objective.x0 is not None:
-            centre = np.atleast_2d(self.objective.x0).mean(0)
-            points = np.where(bounded, points, centre + box.scale * generator.normal(size=shape))
-        return points
-
-    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Confine and evaluate points of shape `(replicates, n * population, ...)`."""
-        population, shape = self.algorithm.population, points.shape
-        if self.objective.box is not None:
-            points = self.confine(points)
-        if self.objective.host is not None:
-            energy = self.objective.host.evaluate(points.reshape(-1, shape[-1])).reshape(shape[:2])
-            energy = np.where(energy > -np.inf, energy, np.inf)
-        else:
-            size = POPULATIONS_PER_CALL if self.objective.box is not None else 1
-            groups = points.reshape(shape[0], -1, population, *shape[2:])
-            parts = []
-            for first in range(0, groups.shape[1], size):
-                count = min(size, groups.shape[1] - first)
-                padded = groups.take(first + np.arange(size) % count, axis=1)
-                shared = self.algorithm.problem, self.algorithm.lanes, count
-                parts.append(self.fleet.map(_evaluate, shared, padded)[:, :count])
-            energy = np.concatenate(parts, axis=1).reshape(shape[:2])
-        self.budget.evaluations += energy.size
-        self.budget.tick()
-        return points, energy
-
     def report(self, x: np.ndarray, energy: float) -> None:
         """Show the best point so far to the progress bar and the callback."""
         budget = self.budget
@@ -192,15 +150,6 @@ class Runner:
             budget.interrupt("callback")
         budget.tick()
 
-    def confine(self, points: np.ndarray) -> np.ndarray:
-        """`Box.confine` for many points on the host."""
-        box = self.box
-        if box.has_periods:
-            period = np.where(box.periodic, box.upper - box.lower, 1.0)
-            turns = np.floor((points - np.where(box.periodic, box.lower, 0)) / period)
-            points = points - box.periodic * period * turns
-        return np.clip(points, box.lower, box.upper).astype(box.lower.dtype)
-
 
 def _nothing(algorithm: Algorithm, state: State) -> tuple[()]:
     return ()
@@ -209,16 +158,3 @@ def _nothing(algorithm: Algorithm, state: State) -> tuple[()]:
 def _iterate(shared: tuple[Algorithm, Any, Any], state: State) -> tuple[State, Any]:
     algorithm, lengths, keep = shared
     return core.iterate(algorithm, state, lengths, lambda state: keep(algorithm, state))
-
-
-def _draw(algorithm: Algorithm, keys: Any) -> Any:
-    return core.draw(algorithm.problem, keys, algorithm.population)[1]
-
-
-def _evaluate(shared: tuple[Problem, Lanes, int], groups: Any) -> Any:
-    problem, lanes, count = shared
-
-    def one(i: Any, energies: Any) -> Any:
-        return energies.at[:, i].set(core.evaluate(problem, lanes, groups[:, i])[1])
-
-    return lax.fori_loop(0, count, one, jnp.zeros(groups.shape[:3]))

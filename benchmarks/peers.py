@@ -39,8 +39,8 @@ def ours(problem, seeds, seconds):
 
 
 def print_marked(name, values):
-    """Bold within 0.001 of the best, or 0.01% of it."""
-    limit = min(values) + max(1e-3, 1e-4 * abs(min(values)))
+    """Bold within 0.002 of the best, or 0.01% of it."""
+    limit = min(values) + max(2e-3, 1e-4 * abs(min(values)))
     common.print_row(name, *(f"**{v:z.3f}**" if v <= limit else f"{v:z.3f}" for v in values))
 
 

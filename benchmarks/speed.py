@@ -57,7 +57,9 @@ def alone(function, size, lanes=LANES, calls=2000):
     @jit
     def loop(x):
         def body(_, carry):
-            return carry[0] + 1e-7, jax.tree.map(jnp.add, carry[1], map_lanes(function, True)(carry[0]))
+            return carry[0] + 1e-7, jax.tree.map(
+                jnp.add, carry[1], map_lanes(function, True)(carry[0])
+            )
 
         return jax.lax.fori_loop(0, calls, body, (x, map_lanes(function, True)(x)))
 

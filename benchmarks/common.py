@@ -73,7 +73,7 @@ def plain_settings(low, high, edges):
     }
 
 
-def nanoseconds_per_proposal(problem, seconds=1.5, **keywords):
+def nanoseconds_per_proposal(problem, seconds=1.0, **keywords):
     """Through `minimize`, so that everything a user pays for is counted, apart from compiling."""
 
     def run(iterations):

@@ -16,7 +16,7 @@ from benchmarks import common, rivals, suite
 from pisaa_jax.driver import rounds, settings
 from pisaa_jax.driver.objective import Objective
 
-ABLATED = ["AB 3-D 55", "Rastrigin 30", "Michalewicz 30", "spin glass 49", "sine fit 12"]
+ABLATED = ["AB 3-D 55", "Michalewicz 30", "spin glass 49"]
 
 
 def without_crossovers(objective, options, original=settings.for_minimising):

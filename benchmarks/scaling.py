@@ -13,7 +13,7 @@ ROWS = [
     ("subregions", 100, 10_000),
     ("sweep, by pixels", 76_800, 768_000),
     ("one pixel, by pixels", 76_800, 768_000),
-    ("iterations", 10_000, 300_000),
+    ("iterations", 10_000, 200_000),
 ]
 
 

@@ -47,7 +47,7 @@ def race(problem, grid, replicates, iterations):
         return timed(lambda: pj.minimize(problem, **sizes, **keywords))[0] / count
 
     plain(1), ours(1)  # compile
-    runs = [(plain(iterations // 4), ours(iterations)) for _ in range(2 if replicates > 8 else 5)]
+    runs = [(plain(iterations // 4), ours(iterations)) for _ in range(1 if replicates > 8 else 4)]
     return 1e9 * np.min(runs, axis=0) / (replicates * CHAINS)
 
 

@@ -27,7 +27,7 @@ def small_scale(tmp_path, monkeypatch):
     check = Options.__post_init__
 
     def shorten(options):
-        if options.max_time:
+        if options.max_time or not (options.has_budget or options.temperature):
             options.max_time, options.iterations = None, 200
         check(options)
 

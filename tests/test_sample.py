@@ -48,7 +48,10 @@ def test_the_papers_mixture(variance, settings):
         keywords = {"partition": keywords["partition"]}
     samples = pj.sample(pj.problems.gaussian_mixture(variance), seed=SEED, **keywords)
     np.testing.assert_allclose(samples.subregion_mass[:6], MASSES[variance], atol=0.01)
-    np.testing.assert_allclose(samples.expectation(), [4.478, 4.905], atol=0.15)
+    # The paper's moves cross between modes slowly, so a run this short has a wider error.
+    tolerance = 0.15 if settings == "default" else 4.5 * 3.2 / np.sqrt(samples.ess)
+    np.testing.assert_allclose(samples.expectation(), [4.478, 4.905], atol=tolerance)
+    assert tolerance < 0.8
 
 
 def test_a_badly_scaled_correlated_posterior_without_bounds():

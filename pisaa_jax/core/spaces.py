@@ -70,8 +70,8 @@ class Box:
     def require_bounds(self) -> None:
         """Refuse to draw a start where there is no uniform distribution."""
         if not is_traced(self):
-            infinite = np.isinf(self.upper - self.lower)
-            _refuse(infinite, "are infinite, so x0 is needed", self.lower, self.upper)
+            lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+            _refuse(np.isinf(upper - lower), "are infinite, so x0 is needed", lower, upper)
 
     def draw(self, random: Random) -> Array:
         """A uniform point."""

@@ -23,6 +23,7 @@ from pisaa_jax.driver.setup import start_run
 
 DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
 DEFAULT_ROUNDS = 5  # with no budget
+DEFAULT_WORK = 1e10  # evaluations times elements, so that large individuals get fewer rounds
 
 
 def minimize(
@@ -179,4 +180,8 @@ def _without_budget(runner: Runner, search: Search) -> str | None:
     agree = search.best_energy.max() <= search.best[1] + rounds.tolerance(search)
     if search.stalls >= 2 + extra and (agree or not runner.options.traits.sharing):
         return "converged"
-    return "effort" if search.round >= DEFAULT_ROUNDS + extra else None
+    next_work = rounds.GROWTH * runner.budget.evaluations * runner.objective.dimension
+    is_enough = search.round >= DEFAULT_ROUNDS + extra or (
+        search.round and next_work > DEFAULT_WORK
+    )
+    return "effort" if is_enough else None

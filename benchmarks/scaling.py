@@ -3,6 +3,8 @@
 import json
 import sys
 
+import jax
+
 import pisaa_jax as pj
 from benchmarks import common
 
@@ -22,8 +24,12 @@ def measure(name, size):
     if "pixels" in name:
         image = pj.problems.image_restoration(pj.problems.example_image(240, size // 240))
         moves = image.moves if "sweep" in name else image.paper_moves()[:1]
-        keywords = {"population": 4, "temperature": 1.5, "moves": moves, "polish": False}
-        return common.nanoseconds_per_proposal(image, **keywords)
+        algorithm = pj.pisaa(image, 4, 1.5, moves=moves)
+        state = algorithm.init(jax.random.key(0))
+        count = 50_000_000 // size if "sweep" in name else 200_000
+        # The loop alone: starting a run costs a few sweeps, which would swamp so short a test.
+        took = common.fastest(lambda: jax.block_until_ready(pj.run(algorithm, state, count, 1)), 2)
+        return 1e9 * took / (4 * count)
     problem = pj.problems.rastrigin(size if "dimension" in name else 30)
     if "alone" in name:
         from benchmarks.speed import alone

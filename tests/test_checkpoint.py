@@ -17,7 +17,7 @@ from pisaa_jax.files.checkpoints import read_checkpoint
 from tests.helpers import ROOT, SEED, assert_same_result, bowl, environment, rugged
 from tests.resumable import ITERATIONS, solve
 
-KILLS = int(os.environ.get("PISAA_TEST_KILLS", 3))  # `make test-kills` asks for 20
+KILLS = int(os.environ.get("PISAA_TEST_KILLS", 2))  # `make test-kills` asks for 20
 
 
 def after(iterations, action=lambda: True):

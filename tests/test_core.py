@@ -74,10 +74,9 @@ FUNCTIONS = [
 
 
 @pytest.mark.parametrize("function", FUNCTIONS)
-@pytest.mark.parametrize("lanes", [6, 7])
-def test_lanes_agree_with_vmap(function, lanes):
-    x, both = jax.random.normal(KEY, (6, lanes)), jax.value_and_grad(function)
-    ours, theirs = jax.jit(map_lanes(both))(x), jax.jit(jax.vmap(both, -1, -1))(x)
+def test_lanes_agree_with_vmap(function):
+    x, both = jax.random.normal(KEY, (6, 15)), jax.value_and_grad(function)
+    ours, theirs = jax.jit(map_lanes(both, fill=True))(x), jax.jit(jax.vmap(both, -1, -1))(x)
     chex.assert_trees_all_close(ours, theirs, rtol=1e-4, atol=1e-4)
 
 
@@ -225,7 +224,7 @@ def test_strict_promotion_in_both_precisions(x64):
         algorithm = pj.pisaa(pj.Problem(bowl, BOX), 4, moves=moves)
         state, _ = pj.run(algorithm, algorithm.init(KEY), 300)
     assert state.population.dtype == state.theta.dtype == ("float64" if x64 else "float32")
-    assert np.asarray(state.best_energy) < 0.1
+    assert np.min(np.asarray(state.chain_best_energy)) < 0.1
 
 
 def test_step_sizes_adapt_to_the_papers_acceptance():

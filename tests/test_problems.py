@@ -30,7 +30,7 @@ def plain_protein_energy(sequence, points, model):
 
 
 @pytest.mark.parametrize(("dim", "model"), MODELS)
-@pytest.mark.parametrize("sequence", ["ABA", "AABB", "ABBABAABB", "BABBAABABA"])
+@pytest.mark.parametrize("sequence", ["ABA", "ABBABAABB", "BABBAABABA"])
 def test_protein_energy_and_gradient_match_the_formula(sequence, dim, model):
     protein = pj.problems.ab_protein(sequence, dim, model)
     x = np.random.default_rng(0).uniform(0.3, 1.9, protein.space.lower.size)

@@ -43,8 +43,8 @@ def map_lanes(function: Callable[..., Any], fill: bool = False) -> Callable[...,
         if fill and 0 < spare <= lanes / 7 and not _is_observable(traced.jaxpr):
             leaves = store([jnp.concatenate([leaf, leaf[..., :spare]], -1) for leaf in leaves])
         width = leaves[0].shape[-1]
-        outputs = _evaluate(traced.jaxpr, traced.consts, [(leaf, True) for leaf in leaves], width)
-        outputs = [_widen(output, width) for output in outputs]
+        tagged = _evaluate(traced.jaxpr, traced.consts, [(leaf, True) for leaf in leaves], width)
+        outputs = [_widen(output, width) for output in tagged]
         if width > lanes:
             outputs = [output[..., :lanes] for output in store(outputs)]
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

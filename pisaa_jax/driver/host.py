@@ -16,6 +16,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -135,14 +136,16 @@ def _scalar(value: Any) -> float:
 
 
 def _energy(x: Array, ticket: Array) -> Array:
-    # As pairs of uint32, because JAX rounds a callback's float64 when x64 is not on everywhere.
+    # As pairs of uint32, because JAX rounds a callback's float64 when x64 is not on everywhere;
+    # and in one array, because each argument costs as much as several cheap evaluations.
     answer = jax.ShapeDtypeStruct((2,), np.uint32)
-    bits = lax.bitcast_convert_type(x, np.uint32)
-    bits = jax.pure_callback(_answer, answer, bits, ticket, vmap_method="expand_dims")
+    bits = lax.bitcast_convert_type(jnp.append(x, ticket.astype(x.dtype)), np.uint32)
+    bits = jax.pure_callback(_answer, answer, bits, vmap_method="expand_dims")
     return lax.bitcast_convert_type(bits, np.float64)
 
 
-def _answer(bits: Any, ticket: Any) -> np.ndarray:
-    points = np.ascontiguousarray(bits).view(np.float64).reshape(-1, bits.shape[-2])
-    energies = np.array(_hosts[np.asarray(ticket).item()].ask(points), np.float64)
+def _answer(bits: Any) -> np.ndarray:
+    bits = np.ascontiguousarray(bits)
+    rows = bits.view(np.float64).reshape(-1, bits.shape[-2])
+    energies = np.array(_hosts[int(rows[0, -1])].ask(rows[:, :-1]), np.float64)
     return energies.view(np.uint32).reshape(*bits.shape[:-2], 2)

@@ -33,7 +33,12 @@ def choose_sizes(objective: Objective, options: Options) -> tuple[int, int]:
         if population != len(objective.x0):
             raise ValueError(f"x0 has {len(objective.x0)} rows, but population is {population}")
     if population is None:
-        most = 16 if objective.host else min(32, COMFORTABLE_ELEMENTS / one.size)
+        most = min(32, COMFORTABLE_ELEMENTS / one.size)
+        if objective.host is not None:
+            # Each visit to Python has a fixed cost, which a long run can spread over more chains.
+            most = (
+                64 if (options.max_evaluations or 0) >= 20_000 else 32 if options.max_time else 16
+            )
         population = 2 ** int(math.log2(max(1, min(most, max(4, affordable)))))
         population = int(min(population, options.max_evaluations or math.inf))
     if not options.traits.population:

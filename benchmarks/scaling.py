@@ -48,12 +48,12 @@ def measure(name, size):
 
 def main():
     common.print_machine()
-    common.print_header("Grows", "From, to", "ns per proposal", "Ratio", "Peak MB")
+    common.print_header("Grows", "From → to", "ns per proposal", "Ratio", "Peak MB")
     for name, *sizes in ROWS:
         small, large = (common.in_new_process("benchmarks.scaling", name, size) for size in sizes)
-        times, memory = (f"{a:,.0f}, {b:,.0f}" for a, b in zip(small, large, strict=True))
+        times, memory = (f"{a:,.0f} → {b:,.0f}" for a, b in zip(small, large, strict=True))
         ratio = f"{large[0] / small[0]:.2f}"
-        common.print_row(name, f"{sizes[0]:,}, {sizes[1]:,}", times, ratio, memory)
+        common.print_row(name, f"{sizes[0]:,} → {sizes[1]:,}", times, ratio, memory)
 
 
 if __name__ == "__main__":

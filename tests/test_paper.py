@@ -1,4 +1,10 @@
-from tests.helpers import python
+import numpy as np
+import pytest
+
+import pisaa_jax as pj
+from benchmarks.paper import claims, mixture, weights
+from benchmarks.paper.lab import SCALES, Lab
+from tests.helpers import SEED, python
 
 
 def test_the_papers_experiments_run_and_resume_at_a_tiny_scale(tmp_path):
@@ -6,10 +12,55 @@ def test_the_papers_experiments_run_and_resume_at_a_tiny_scale(tmp_path):
     quick_to_compile = "--xla_backend_optimization_level=0"
     done = python(*command, PISAA_DATA=str(tmp_path / "none"), XLA_FLAGS=quick_to_compile)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("beats") > 10 and "slope" in done.stdout
-    assert len(list((tmp_path / "tiny").glob("*.png"))) == 7
+    assert done.stdout.count("beats") > 40 and "Slope" in done.stdout
+    assert len(list((tmp_path / "tiny").glob("*.png"))) == 8
 
     saved = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.npz")}
     again = python(*command, "--only", "rastrigin")
+    assert "Rastrigin" in again.stdout
     assert set(again.stdout.splitlines()) <= set(done.stdout.splitlines())
     assert saved and saved == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.npz")}
+
+
+def test_a_run_of_the_weights_resumes_from_its_middle(tmp_path, monkeypatch):
+    def run(folder):
+        keywords = pj.presets.gaussian_mixture(300) | {"population": 1, "moves": pj.moves.leap()}
+        lab = Lab(SCALES["tiny"], tmp_path / folder)
+        return weights.log_weights(lab, ("run",), pj.problems.gaussian_mixture(), keywords, 2)
+
+    def count(fleet, *arguments):
+        stretches.append(1)
+        if len(stretches) == 20:
+            raise KeyboardInterrupt
+        return advance(fleet, *arguments)
+
+    unbroken, stretches, advance = run("unbroken"), [], weights.Fleet.map
+    monkeypatch.setattr(weights, "SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(weights.Fleet, "map", count)
+    with pytest.raises(KeyboardInterrupt):
+        run("broken")
+    np.testing.assert_array_equal(run("broken").values, unbroken.values)
+    assert len(stretches) == len(unbroken.iteration) + 1
+
+
+def test_verdicts():
+    noise = np.random.default_rng(SEED).normal(size=(2, 50))
+    noise -= noise.mean(1, keepdims=True)
+    assert claims.verdict(noise[0], noise[1] + 1) == "holds"
+    assert claims.verdict(noise[0] + 1, noise[1]) == "fails"
+    assert claims.verdict(noise[0], noise[1] + 0.05) == "undecided"
+    assert claims.verdict(noise[0], noise[0]) == "fails, same runs"
+
+
+def test_the_slope_of_a_known_power_law():
+    generator = np.random.default_rng(SEED)
+    fitted, low, high = mixture.slope({k: generator.exponential(k**-0.4, 400) for k in (2, 8, 32)})
+    error = 400**-0.5 / (np.sqrt(2) * np.log(4))
+    assert abs(fitted + 0.4) < 4.5 * error and high - low == pytest.approx(3.92 * error, rel=0.25)
+
+
+def test_the_true_weights_are_those_of_a_lone_gaussian():
+    """The energy above a lone 2-D mode is exponential, and the modes hardly overlap."""
+    above_mode = mixture.EDGES - np.log(40 * np.pi * mixture.VARIANCE)
+    expected = np.diff(1 - np.exp(-above_mode), prepend=0)
+    np.testing.assert_allclose(np.exp(mixture.true_log_weights((1.0,))[0, :10]), expected[:10], 0.02)

@@ -10,9 +10,9 @@ from benchmarks.paper import discrete, mixture, proteins, rastrigin
 from benchmarks.paper.lab import SCALES, Lab
 
 SECTIONS = {
-    "mixture": mixture.run,
-    "rastrigin": rastrigin.run,
-    "proteins": proteins.run,
+    "mixture": mixture.study,
+    "rastrigin": rastrigin.study,
+    "proteins": proteins.study,
     "image": discrete.image,
     "network": discrete.network,
 }
@@ -26,7 +26,6 @@ flags = parser.parse_args()
 matplotlib.use("agg")
 common.print_machine()
 lab = Lab(SCALES[flags.scale], flags.folder / flags.scale)
-common.print_header("Claim", "Measured", "Equal iterations", "Equal evaluations")
 for section in flags.only:
     SECTIONS[section](lab)
 print(f"\nFigures are in {lab.folder}")

@@ -2,51 +2,50 @@
 
 import pisaa_jax as pj
 from benchmarks.common import DATA
-from benchmarks.paper import report
+from benchmarks.paper import claims, figures
+from benchmarks.paper.lab import shortened
 from pisaa_jax.files.images import read_image
+
+POPULATIONS = (1, 5, 20, 30)
 
 
 def image(lab):
     path, (height, width) = DATA / "images" / "ferrite.png", lab.scale.crop
-    name = "Ferrite" if path.exists() else "Generated image"
-    pixels = (
-        read_image(path)[:height, :width]
-        if path.exists()
-        else pj.problems.example_image(height, width)
-    )
+    if path.exists():
+        name, pixels = "Ferrite", read_image(path)[:height, :width]
+    else:
+        name, pixels = "Generated image", pj.problems.example_image(height, width)
     problem = pj.problems.image_restoration(pixels)
-    preset = lab.shortened("image", pj.presets.image_restoration(problem))
-    # Here the paper's VFSA has no crossover, which makes it our "sa".
-    best = compare(lab, name, problem, preset, {"PISAA": "pisaa", "PSAA": "psaa", "VFSA": "sa"})
-    pj.plot.restoration(problem, best).figure.savefig(lab.folder / "image-map.png", dpi=80)
+    preset = shortened(pj.presets.image_restoration(problem), lab.scale.image)
+    best = compare(lab, name, problem, preset, POPULATIONS, shown=20)
+    figures.save(lab, "image-map", pj.plot.restoration(problem, best).figure)
 
 
 def network(lab):
-    path = DATA / "tables" / "spect.csv"
-    name = "SPECT" if path.exists() else "Generated table"
-    problem = pj.problems.bayesian_network(
-        path if path.exists() else pj.problems.example_table(700)
-    )
-    preset = lab.shortened("network", pj.presets.bayesian_network(problem))
-    best = compare(lab, name, problem, preset, {"PISAA": "pisaa", "PSAA": "psaa", "VFSA": "vfsa"})
-    pj.plot.network(problem, best).figure.savefig(lab.folder / "network-map.png", dpi=80)
+    name, table = "SPECT", DATA / "tables" / "spect.csv"
+    if not table.exists():
+        name, table = "Generated table", pj.problems.example_table(700)
+    problem = pj.problems.bayesian_network(table)
+    preset = shortened(pj.presets.bayesian_network(problem), lab.scale.network)
+    best = compare(lab, name, problem, preset, (1, 5, 30), shown=30)
+    figures.save(lab, "network-map", pj.plot.network(problem, best).figure)
 
 
-def compare(lab, name, problem, preset, methods):
-    """Return the best individual of PISAA's largest population."""
-    populations, stem = [1, *lab.scale.some(20, 5, 10, 30)], name.lower().replace(" ", "-")
+def compare(lab, name, problem, preset, populations, shown):
+    """Return the best individual that PISAA found with 30 chains."""
+    # Here the paper's VFSA has no crossover, which makes it our "sa".
+    methods, stem = {"PISAA": "pisaa", "PSAA": "psaa", "VFSA": "sa"}, name.lower().replace(" ", "-")
 
-    def best(method, population):
-        moves = [move for move in preset["moves"] if population >= move.least_population]
-        keywords = preset | {"method": method, "population": population, "moves": moves}
-        return lab.best(f"{stem}-{method}-{population}", problem, **keywords)
+    def run(population, equal_cost=False, method="pisaa"):
+        keywords = lab.sized(problem, preset, population, equal_cost)
+        return lab.best((stem, method), problem, keywords | {"method": method})
 
-    runs = {label: {k: best(method, k) for k in populations} for label, method in methods.items()}
-    largest = populations[-1]
-    with report.figure(lab, stem, 1, 3) as axes:
-        report.progress(next(axes), f"{name}: PISAA", report.by_population(runs["PISAA"]))
-        report.progress(next(axes), f"Rivals, κ = {largest}", {m: runs[m][largest] for m in runs})
-        report.against(next(axes), "Rivals", "κ", {m: report.finals(runs[m]) for m in runs})
-    report.claim_larger_is_better(name, runs["PISAA"])
-    report.claim_beats_rivals(name, runs)
-    return runs["PISAA"][largest].last
+    with figures.sheet(lab, stem, 1, 3) as axes:
+        figures.progress(next(axes), f"{name}: PISAA", figures.by_population(run, populations))
+        figures.rivals(axes, name, run, methods, [shown], populations)
+    claims.heading(name)
+    claims.larger_is_better("κ = 30 beats 1", run)
+    for rival in ("PSAA", "VFSA"):
+        claims.beats(run, rival, methods[rival], shown)
+        claims.gains_more(run, rival, methods[rival])
+    return run(30).last

@@ -4,50 +4,55 @@ import dataclasses
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 import pisaa_jax as pj
-from benchmarks import common
 from pisaa_jax import methods
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.driver.fleet import cores
 from pisaa_jax.files.atomic import replacing
 
 
 class Scale(NamedTuple):
     replicates: int
-    iterations: dict  # for each problem
-    levels: int  # how many values of each varied setting
+    mixture: int  # iterations, as are the next four
+    rastrigin: int
+    protein: int
+    image: int
+    network: int
     crop: tuple  # of the image
+    largest: float = np.inf
 
-    def some(self, *values):
-        """Of values in order of importance, those to try, sorted."""
-        return sorted(values[: self.levels])
-
-
-def _iterations(*counts):
-    return dict(zip(("mixture", "rastrigin", "protein", "image", "network"), counts, strict=True))
+    def cap(self, size):
+        """The tiny scale takes every path with few distinct sizes, because each must compile."""
+        return int(min(size, self.largest))
 
 
 SCALES = {
-    "tiny": Scale(2, _iterations(600, 60, 60, 60, 60), 1, (8, 8)),
-    "default": Scale(16, _iterations(200_000, 30_000, 10_000, 20_000, 30_000), 3, (48, 64)),
-    "full": Scale(48, _iterations(10**6, 10**6, 2 * 10**7, 5 * 10**5, 2 * 10**8), 9, (240, 320)),
+    "tiny": Scale(2, 400, 40, 40, 40, 40, (8, 8), largest=2),
+    "default": Scale(24, 10**6, 5 * 10**5, 10**5, 31_250, 10**5, (60, 80)),
+    "full": Scale(48, 10**6, 10**6, 2 * 10**7, 5 * 10**5, 2 * 10**8, (240, 320)),
 }
 
 
 class Curves(NamedTuple):
     iteration: np.ndarray
-    values: np.ndarray  # (replicates, records)
-    last: np.ndarray  # the best individual, or each replicate's final weights
+    values: np.ndarray  # (replicates, records, ...)
+    last: np.ndarray  # the best individual, or the shares that visits tend to
 
     @property
     def final(self):
         return self.values[:, -1]
 
-    def at(self, iteration):
-        return np.array([np.interp(iteration, self.iteration, row) for row in self.values])
+
+def shortened(preset, iterations):
+    """The ladder's hold shrinks with the run. The gain's does not: θ has as much to learn."""
+    ladder, gain = preset["temperature"], preset["gain"]
+    hold = max(1.0, ladder.hold * iterations / preset["iterations"])
+    return preset | {
+        "iterations": iterations,
+        "temperature": replace(ladder, hold=hold),
+        "gain": replace(gain, hold=min(gain.hold, iterations / 10)),
+    }
 
 
 @dataclasses.dataclass
@@ -55,58 +60,40 @@ class Lab:
     scale: Scale
     folder: Path
 
-    def shortened(self, problem_name, preset):
-        """A preset at this scale. The holds shrink with the run, so schedules keep their shape."""
-        iterations = self.scale.iterations[problem_name]
-        factor = iterations / preset["iterations"]
-        schedules = {name: preset[name] for name in ("temperature", "gain")}
-        shorter = {n: replace(s, hold=max(1.0, s.hold * factor)) for n, s in schedules.items()}
-        return preset | shorter | {"iterations": iterations}
+    def sized(self, problem, keywords, population, equal_cost):
+        """At `equal_cost`, κ chains run 1/κ of the iterations, down the same ladder."""
+        population = self.scale.cap(population)
+        moves = methods.usable(keywords["moves"], problem, population)
+        keywords = keywords | {"population": population, "moves": moves}
+        if equal_cost:
+            keywords["iterations"] //= population
+            if callable(ladder := keywords["temperature"]):
+                keywords["temperature"] = replace(ladder, hold=ladder.hold / population)
+        return keywords
 
-    def best(self, name, problem, **keywords):
+    def best(self, name, problem, keywords):
         """Each replicate's best energy against the iteration."""
 
-        def compute(path):
-            checkpoint = path.with_suffix(".running")
+        def compute(checkpoint):
             result = pj.minimize(
                 problem, replicates=self.scale.replicates, checkpoint=checkpoint, **keywords
             )
             if not result.success:
                 raise SystemExit(result.message)
-            checkpoint.unlink()
             return Curves(result.trace.iteration, result.trace.best_energy, result.x)
 
-        return self._kept(name, compute)
+        return self.kept(name, keywords, compute)
 
-    def masses(self, name, problem, population, replicates, iterations, moves, **keywords):
-        """The subregion masses that θ implies, as `(replicates, records, subregions)`."""
-
-        def compute(_):
-            usable = methods.usable(moves, problem, population)
-            settings = {key: keywords[key] for key in ("temperature", "gain", "partition")}
-            algorithm = pj.pisaa(problem, population, moves=usable, **settings)
-            ends = np.unique(np.geomspace(min(10, iterations), iterations, 20).round().astype(int))
-
-            def share(index):
-                keys = jax.random.split(jax.random.key(population), replicates)[index::jobs]
-                state, masses = jax.vmap(algorithm.init)(keys), []
-                for length in np.diff(ends, prepend=0):
-                    state, _ = pj.run(algorithm, state, length, records=1)
-                    masses.append(np.asarray(algorithm.subregion_mass(state)))
-                return np.stack(masses, axis=1)
-
-            jobs = min(replicates, cores()) if jax.default_backend() == "cpu" else 1
-            masses = np.concatenate(common.on_all_cores(share, jobs)).astype(float)
-            return Curves(ends, masses, masses[:, -1])
-
-        return self._kept(name, compute)
-
-    def _kept(self, name, compute):
-        path = self.folder / "runs" / f"{name.replace('.', '_')}.npz"
+    def kept(self, name, keywords, compute):
+        """Load a finished run, or call `compute` with a path for its checkpoint."""
+        parts = *name, keywords["population"], keywords["iterations"]
+        path = self.folder / "runs" / ("-".join(map(str, parts)) + ".npz")
         path.parent.mkdir(parents=True, exist_ok=True)
         if not path.exists():
-            curves = compute(path)
+            checkpoint = path.with_suffix(".running")
+            curves = compute(checkpoint)
             with replacing(path) as file:
                 np.savez(file, **curves._asdict())
+            checkpoint.unlink(missing_ok=True)
         with np.load(path) as saved:
             return Curves(**saved)

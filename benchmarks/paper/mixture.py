@@ -6,16 +6,135 @@ import numpy as np
 from scipy import special, stats
 
 import pisaa_jax as pj
-from benchmarks.common import print_row
-from benchmarks.paper import report
+from benchmarks.common import print_header, print_row
+from benchmarks.paper import claims, figures
+from benchmarks.paper.weights import log_weights
 from pisaa_jax.problems.mixture import MEANS
 
 VARIANCE, EDGES = 0.001, np.linspace(0, 9, 19)
 REPLICATES_FACTOR = 4  # a mean squared error needs more replicates than a mean
+POPULATIONS, SIZES = (1, 10, 30), (2, 4, 10, 20, 30)
+POWERS, ALL_POWERS = (0.55, 0.75, 0.95), (0.55, 0.65, 0.75, 0.85, 0.95, 1.0)
+SHOWN = 6  # subregions
+
+
+def study(lab):
+    problem, preset = pj.problems.gaussian_mixture(), pj.presets.gaussian_mixture(lab.scale.mixture)
+
+    def estimates(population, equal_cost=False, power=0.55, start="modes"):
+        """The normalised log weights, and the truth at each record's own temperature."""
+        gain = pj.schedules.gain(100, power)
+        keywords = lab.sized(problem, preset | {"gain": gain}, population, equal_cost)
+        if start == "modes":
+            keywords["x0"] = np.resize(MEANS, (keywords["population"], 2))
+        replicates = REPLICATES_FACTOR * lab.scale.replicates
+        curves = log_weights(lab, ("mixture", power, start), problem, keywords, replicates)
+        truth = true_log_weights(tuple(keywords["temperature"](curves.iteration).tolist()))
+        return curves._replace(values=special.log_softmax(curves.values, -1)), truth
+
+    def run(*arguments, **settings):
+        curves, truth = estimates(*arguments, **settings)
+        return curves._replace(values=np.sum((curves.values - truth) ** 2, axis=-1))
+
+    def masses(population, equal_cost):
+        curves, truth = estimates(population, equal_cost)
+        return np.exp(curves.final[:, :SHOWN]), np.exp(truth[-1, :SHOWN])
+
+    draw(lab, run, masses)
+    judge(run, masses)
+    fit_slopes(run)
+
+
+def draw(lab, run, masses):
+    with figures.sheet(lab, "mixture", 2, 2) as axes:
+        ax = next(axes)
+        for i, population in enumerate(POPULATIONS):
+            mean, error = claims.mean_and_error(np.divide(*masses(population, equal_cost=True)))
+            places = np.arange(SHOWN) + 0.85 + 0.15 * i
+            ax.errorbar(places, mean, error, fmt="o", capsize=3, label=f"κ = {population}")
+        ax.axhline(1, color="black", linewidth=1)
+        ax.set(title="Weights at equal evaluations", xlabel="subregion", ylabel="estimate / truth")
+        ax.legend(fontsize="small")
+
+        curves, label = figures.by_population(run, POPULATIONS), figures.WEIGHT_ERROR
+        figures.progress(next(axes), "Error, β = 0.55", curves, label)
+        lines = {f"β = {p}": figures.finals(run, POPULATIONS, power=p) for p in POWERS}
+        figures.against(next(axes), "Error at equal iterations", "κ", lines, label)
+
+        ax = next(axes)
+        lines = {
+            f"β = {p}": {k: run(k, True, p).final / run(1, True, p).final.mean() for k in SIZES}
+            for p in POWERS
+        }
+        title = "Relative efficiency; pale: κ^(β-1)"
+        figures.against(ax, title, "κ", lines, "error / one chain's, equal evaluations")
+        for i, power in enumerate(POWERS):
+            ax.plot(SIZES, np.power(SIZES, power - 1.0), color=f"C{i}", alpha=0.3, linewidth=4)
+
+
+def judge(run, masses):
+    def converged(population, equal_cost):
+        estimate, truth = masses(population, equal_cost)
+        worst = np.abs(estimate.mean(0) - truth).max()
+        return f"**{'holds' if worst < 0.01 else 'fails'}**: largest error {worst:.4f}"
+
+    def spread(population, equal_cost):
+        estimate = masses(population, equal_cost)[0]
+        return np.linalg.norm(estimate - estimate.mean(0), axis=1)
+
+    def decays(equal_cost):
+        curves = run(30, equal_cost)
+        early = np.searchsorted(curves.iteration, curves.iteration[-1] / 10)
+        return claims.judge(curves.final, curves.values[:, early])
+
+    def log_gain(end, power):
+        return np.log(end(30, power=power) / end(1, power=power))
+
+    both = (False, True)
+    claims.heading("Mixture")
+    for k in POPULATIONS:
+        text = f"The first six masses average within 0.01 of the truth, κ = {k}"
+        print_row(text, *(converged(k, equal_cost) for equal_cost in both))
+    text = "They scatter less at κ = 30 than at 1"
+    print_row(text, *(claims.judge(spread(30, cost), spread(1, cost)) for cost in both))
+    print_row("The weight error falls over the last 90% of the run, κ = 30", *map(decays, both))
+    for power in POWERS:
+        claims.larger_is_better(f"It is lower at κ = 30 than at 1, β = {power}", run, power=power)
+    text = "More so for β = 0.55 than for 0.95, as a log ratio"
+    claims.claim(text, run, lambda end: (log_gain(end, 0.55), log_gain(end, 0.95)))
+
+
+def fit_slopes(run):
+    print_header("β", "β - 1", "Slope, starting at the modes", "Slope, starting anywhere")
+    for power in ALL_POWERS:
+        cells = []
+        for start in ("modes", "anywhere"):
+            fitted, low, high = slope({k: run(k, True, power, start).final for k in SIZES})
+            outcome = "holds" if low <= power - 1 <= high else "fails"
+            outcome = "undecided" if outcome == "holds" and high - low > 0.5 else outcome
+            cells.append(f"**{outcome}**: {fitted:.2f} ({low:.2f} to {high:.2f})")
+        print_row(power, f"{power - 1:.2f}", *cells)
+
+
+def slope(errors):
+    """Of log mean squared error against log κ, with a 95% bootstrap interval."""
+    generator, log_sizes = np.random.default_rng(0), np.log(list(errors))
+    resampled = [generator.choice(e, (2000, len(e))).mean(1) for e in errors.values()]
+    slopes = np.polyfit(log_sizes, np.log(resampled), 1)[0]
+    fitted = np.polyfit(log_sizes, np.log([e.mean() for e in errors.values()]), 1)[0]
+    return fitted, *np.quantile(slopes, [0.025, 0.975])
 
 
 @functools.cache
-def quadrature():
+def true_log_weights(temperatures):
+    energy, proposal = _quadrature()
+    subregion = np.searchsorted(EDGES, energy)
+    weights = (special.softmax(proposal - energy / temperature) for temperature in temperatures)
+    return np.log([np.bincount(subregion, weight, len(EDGES) + 1) for weight in weights])
+
+
+@functools.cache
+def _quadrature():
     """The energy of quasi-random points from wider components, under ours and under those."""
     wide = 2.5 * VARIANCE
     offsets = stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random_base2(15)) * np.sqrt(wide)
@@ -25,88 +144,3 @@ def quadrature():
         np.log(40 * np.pi * v) - special.logsumexp(-squares / (2 * v), axis=1)
         for v in (VARIANCE, wide)
     ]
-
-
-@functools.cache
-def true_masses(temperatures):
-    energy, proposal = quadrature()
-    subregion = np.searchsorted(EDGES, energy)
-    return np.array(
-        [np.bincount(subregion, special.softmax(proposal - energy / t), 20) for t in temperatures]
-    )
-
-
-def squared_error(lab, population, power, iterations):
-    """Of the normalised log weights, against the truth at each record's own temperature."""
-    preset = pj.presets.gaussian_mixture(iterations)
-    preset |= {"population": population, "gain": pj.schedules.gain(100, power)}
-    name, replicates = (
-        f"mixture-{population}-{power}-{iterations}",
-        REPLICATES_FACTOR * lab.scale.replicates,
-    )
-    curves = lab.masses(name, pj.problems.gaussian_mixture(), replicates=replicates, **preset)
-    truth = true_masses(tuple(preset["temperature"](curves.iteration).tolist()))
-    errors = np.log(np.maximum(curves.values, 1e-30)) - np.log(truth)
-    return curves._replace(values=np.sum(errors**2, axis=-1)), truth[-1]
-
-
-def slope(errors):
-    """Of log mean squared error against log κ, with a 95% bootstrap interval."""
-    generator = np.random.default_rng(0)
-    resampled = [generator.choice(e, (2000, len(e))).mean(1) for e in errors.values()]
-    slopes = np.polyfit(np.log(list(errors)), np.log(resampled), 1)[0]
-    fitted = np.polyfit(np.log(list(errors)), np.log([e.mean() for e in errors.values()]), 1)[0]
-    return fitted, *np.quantile(slopes, [0.025, 0.975])
-
-
-def run(lab):
-    n, some = lab.scale.iterations["mixture"], lab.scale.some
-    populations, powers = [1, *some(30, 10, 2, 4, 20)], some(0.55, 0.75, 0.95, 0.65, 0.85, 1.0)
-    sizes = [2, 4, 10, 20, 30] if lab.scale.levels > 1 else populations
-    runs = {p: {k: squared_error(lab, k, p, n)[0] for k in populations} for p in powers}
-    equal_cost = {p: {k: squared_error(lab, k, p, n // k)[0] for k in {1, *sizes}} for p in powers}
-    truth, first = squared_error(lab, 1, 0.55, n)[1], runs[0.55]
-
-    with report.figure(lab, "mixture", 2, 2) as axes:
-        ax = next(axes)
-        for i, k in enumerate(populations):
-            mean, error = report.mean_and_error(first[k].last[:, :6] / truth[:6])
-            ax.errorbar(
-                np.arange(1, 7) + 0.1 * i, mean, error, fmt="o", capsize=3, label=f"κ = {k}"
-            )
-        ax.axhline(1, color="black", linewidth=1)
-        ax.set(title="Weights against the truth", xlabel="subregion", ylabel="estimate / truth")
-        ax.legend(fontsize="small")
-        label = "squared error of log weights"
-        report.progress(next(axes), "Error, β = 0.55", report.by_population(first), label, "log")
-        lines = {f"β = {p}": report.finals(runs[p]) for p in powers}
-        report.against(next(axes), "Error at the end", "κ", lines, label, "log")
-        ax, single = next(axes), {p: equal_cost[p][1].final.mean() for p in powers}
-        lines = {f"β = {p}": {k: equal_cost[p][k].final / single[p] for k in sizes} for p in powers}
-        report.against(
-            ax, "At equal cost; dashed: κ^(β-1)", "κ", lines, "error / one chain's", "log"
-        )
-        for i, p in enumerate(powers):
-            ax.plot(sizes, np.array(sizes, float) ** (p - 1), "--", color=f"C{i}")
-
-    worst = [
-        np.abs(runs.last[:, :6].mean(0) - truth[:6]).max()
-        for runs in (first[30], equal_cost[0.55][30])
-    ]
-    text = "Mixture: the first six masses converge to the truth (within 0.01), κ = 30"
-    print_row(
-        text, f"largest error {worst[0]:.4f}", *("holds" if w < 0.01 else "fails" for w in worst)
-    )
-    early = first[30]._replace(values=first[30].at(n / 100)[:, None])
-    report.claim("Mixture: the error falls over the last 99% of the run", first[30], early)
-    for p in powers:
-        large, small, cheap = runs[p][30].final, runs[p][1].final, equal_cost[p][30].final
-        measured = f"{report.brief(large)} against {report.brief(small)}"
-        at_equal_cost = f"{report.verdict(cheap, small)} ({report.brief(cheap)})"
-        text = f"Mixture: weight error, β = {p}: κ = 30 beats 1"
-        print_row(text, measured, report.verdict(large, small), at_equal_cost)
-    for p in powers:
-        fitted, low, high = slope({k: equal_cost[p][k].final for k in sizes})
-        text = f"Mixture: log relative efficiency has slope β - 1 = {p - 1:.2f} in log κ"
-        outcome = "holds" if low <= p - 1 <= high else "fails"
-        print_row(text, f"{fitted:.2f}, 95% interval {low:.2f} to {high:.2f}", "n/a", outcome)

@@ -1,57 +1,98 @@
-"""Section 4.2."""
+"""Section 4.2.
+
+In 30-D the chains freeze above the last edge, where θ does nothing. So the partition is varied in
+5-D, with the minimum moved off the origin, which the linear crossover would find unaided.
+"""
+
+import functools
 
 import pisaa_jax as pj
-from benchmarks.paper import report
-from benchmarks.paper.stability import weight_errors
+from benchmarks.paper import claims, figures
+from benchmarks.paper.claims import claim, improvement
+from benchmarks.paper.lab import shortened
+from benchmarks.paper.weights import errors_against_longer_run
+
+POPULATIONS, FEWER = (1, 5, 14, 30), (1, 5, 30)
+DIMENSIONS, DECAYS, GRIDS = (2, 10, 30), (0.0, 0.1, 0.9, 5.0), (10, 50, 400)
+METHODS = {"PISAA": "pisaa", "VFSA": "vfsa", "AESAMC": "aesamc"}
 
 
-def run(lab):
-    preset, some = lab.shortened("rastrigin", pj.presets.rastrigin()), lab.scale.some
-    populations = [1, *some(30, 5, 14, 4)]
-    dims, decays, grids = some(30, 10, 20, 2), some(0.1, 0.0, 5.0, 0.9), some(400, 10, 50, 100)
+def study(lab):
+    preset, cap = shortened(pj.presets.rastrigin(), lab.scale.rastrigin), lab.scale.cap
 
-    def best(population, dim=30, decay=0.1, edges=400, method="pisaa"):
-        keywords = {"partition": pj.Partition.uniform(-0.01, 40, edges, decay), "method": method}
-        keywords |= {"temperature": 1.0, "margin": 10.0} if method == "aesamc" else {}
-        if population == 1:
-            keywords["moves"] = preset["moves"][:3]
-        name = f"rastrigin-{population}-{dim}-{decay}-{edges}-{method}"
-        keywords = preset | keywords | {"population": population}
-        return lab.best(name, pj.problems.rastrigin(dim), **keywords)
+    def run(
+        population, equal_cost=False, dim=30, shift=False, decay=0.1, edges=400, method="pisaa"
+    ):
+        problem = pj.problems.rastrigin(cap(dim), shift=shift)
+        keywords = {"partition": pj.Partition.uniform(-0.01, 40, cap(edges), decay)}
+        if method == "aesamc":
+            keywords |= {"temperature": 1.0, "margin": 10.0}
+        keywords = lab.sized(problem, preset | keywords, population, equal_cost)
+        name = "rastrigin", cap(dim), shift, decay, cap(edges), method
+        return lab.best(name, problem, keywords | {"method": method})
 
-    def series(sizes=populations, **settings):
-        return {population: best(population, **settings) for population in sizes}
+    small = functools.partial(run, dim=5, shift=True)
+    errors = errors_against_longer_run(
+        lab, ("rastrigin-weights",), pj.problems.rastrigin(2), preset
+    )
+    draw(lab, run, small, errors)
+    judge(run, errors)
+    judge_partition(small)
 
-    # In 30-D the chains stay above the last edge, so the partition is varied where it matters.
-    small, ends = dims[0], [populations[0], populations[-1]]
-    by_dim = {dim: series(dim=dim) for dim in dims}
-    by_decay = {decay: series(dim=small, decay=decay) for decay in decays}
-    by_grid = {edges: series(ends, dim=small, edges=edges) for edges in grids}
-    crossed = {d: {e: best(30, small, d, e) for e in grids} for d in decays}
-    rivals = {method.upper(): series(method=method) for method in ("pisaa", "vfsa", "aesamc")}
-    errors = weight_errors(lab, "rastrigin-weights", pj.problems.rastrigin(small), preset, ends)
 
-    def lines(label, table):
-        return {f"{label}{key}": report.finals(curves) for key, curves in table.items()}
+def draw(lab, run, small, errors):
+    with figures.sheet(lab, "rastrigin", 4, 3) as axes:
+        figures.progress(next(axes), "30-D", figures.by_population(run, POPULATIONS), span=1e4)
+        lines = {f"{d}-D": figures.finals(run, POPULATIONS, dim=d) for d in DIMENSIONS}
+        figures.against(next(axes), "By dimension", "κ", lines)
+        curves = figures.by_population(errors, FEWER)
+        figures.progress(next(axes), "2-D, against a longer run", curves, figures.WEIGHT_ERROR)
 
-    with report.figure(lab, "rastrigin", 3, 3) as axes:
-        report.progress(next(axes), "30-D, by population", report.by_population(by_dim[30]))
-        report.against(next(axes), "By dimension", "κ", lines("d = ", by_dim))
-        title, label = f"{small}-D weights, against a longer run", "squared error of masses"
-        report.progress(next(axes), title, report.by_population(errors), label, "log")
-        report.against(next(axes), f"{small}-D, κ = 30", "edges", lines("λ = ", crossed))
-        report.against(next(axes), f"{small}-D, by λ", "κ", lines("λ = ", by_decay))
-        report.against(next(axes), f"{small}-D, by edges", "κ", lines("m = ", by_grid))
-        for population in (populations[1], populations[-1]):
-            curves = {name: curves[population] for name, curves in rivals.items()}
-            report.progress(next(axes), f"30-D rivals, κ = {population}", curves)
-        report.against(next(axes), "30-D rivals", "κ", lines("", rivals))
+        lines = {f"λ = {d}": {m: small(30, decay=d, edges=m).final for m in GRIDS} for d in DECAYS}
+        figures.against(next(axes), "5-D shifted, κ = 30", "edges", lines)
+        lines = {f"λ = {decay}": figures.finals(small, FEWER, decay=decay) for decay in DECAYS}
+        figures.against(next(axes), "5-D shifted, by λ", "κ", lines)
+        lines = {f"{edges} edges": figures.finals(small, FEWER, edges=edges) for edges in GRIDS}
+        figures.against(next(axes), "5-D shifted, by grid", "κ", lines)
 
-    for dim in dims:
-        report.claim_larger_is_better(f"Rastrigin {dim}-D", by_dim[dim])
-    report.claim_larger_is_better(f"Rastrigin {small}-D, weight error", errors)
-    text = f"Rastrigin {small}-D"
-    report.claim(f"{text}: 400 edges beat {grids[0]}", crossed[0.1][400], crossed[0.1][grids[0]])
-    for decay in (decay for decay in decays if not 0.1 <= decay <= 0.9):
-        report.claim(f"{text}: λ = 0.1 beats {decay}", crossed[0.1][400], crossed[decay][400])
-    report.claim_beats_rivals("Rastrigin 30-D", rivals)
+        figures.rivals(axes, "30-D", run, METHODS, (5, 14), POPULATIONS)
+        figures.rivals(axes, "5-D shifted", small, METHODS, (5, 30), FEWER)
+
+
+def judge(run, errors):
+    claims.heading("Rastrigin, 30-D unless stated")
+    for dim in DIMENSIONS:
+        claims.larger_is_better(f"κ = 30 beats 1 in {dim}-D", run, dim=dim)
+    claims.larger_is_better("κ = 5 beats 1", run, large=5)
+    text = "κ gains more in 30-D than in 2-D"
+    claim(text, run, lambda end: (improvement(end), improvement(end, dim=2)))
+    text = "κ = 1 to 5 gains more than 5 to 30"
+    claim(text, run, lambda end: (improvement(end, 1, 5), improvement(end, 5, 30)))
+    claims.larger_is_better("The weight error in 2-D is lower at κ = 30 than at 1", errors)
+    for name in ("VFSA", "AESAMC"):
+        for population in (5, 14):
+            claims.beats(run, name, METHODS[name], population)
+        for small in (1, 14):
+            claims.gains_more(run, name, METHODS[name], small)
+    claim("PISAA still improves from κ = 14 to 30", run, lambda end: (end(30), end(14)))
+    claims.beats_single_chains(run)
+
+
+def judge_partition(small):
+    def lead(end, edges):
+        return end(30, edges=edges) - end(30, edges=edges, decay=5.0)
+
+    claims.heading("Rastrigin, 5-D and shifted")
+    claim("400 edges beat 10 at κ = 30", small, lambda end: (end(30), end(30, edges=10)))
+    text = "λ = 0.1 gains more over 5 with 400 edges than with 10"
+    claim(text, small, lambda end: (lead(end, 400), lead(end, 10)))
+    for decay in (0.0, 5.0):
+        text = f"λ = 0.1 beats {decay:g} at κ = 30"
+        claim(text, small, lambda end, decay=decay: (end(30), end(30, decay=decay)))
+    text = "κ gains more with λ = 0.1 than with 5"
+    claim(text, small, lambda end: (improvement(end), improvement(end, decay=5.0)))
+    text = "κ gains more with 400 edges than with 10"
+    claim(text, small, lambda end: (improvement(end), improvement(end, edges=10)))
+    for name in ("VFSA", "AESAMC"):
+        for population in (5, 30):
+            claims.beats(small, name, METHODS[name], population)

@@ -16,7 +16,7 @@ from scipy import optimize
 
 from benchmarks import suite
 from pisaa_jax.core.compiling import compiler_options
-from pisaa_jax.core.lanes import map_lanes
+from pisaa_jax.core.vectorising import map_lanes
 
 BATCHES = (16, 256)  # populations are padded to these sizes, so that none compiles on the clock
 

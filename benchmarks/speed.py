@@ -9,7 +9,7 @@ import pisaa_jax as pj
 from benchmarks import common, plain_discrete, plain_loop
 from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, print_row, timed
 from pisaa_jax.core.compiling import jit
-from pisaa_jax.core.lanes import map_lanes
+from pisaa_jax.core.vectorising import map_lanes
 from pisaa_jax.driver.fleet import cores
 from pisaa_jax.problems.protein import _coefficients
 

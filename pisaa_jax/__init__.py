@@ -11,10 +11,10 @@ if TYPE_CHECKING:
     from pisaa_jax.core.partition import Partition
     from pisaa_jax.core.problem import Problem
     from pisaa_jax.core.spaces import Box, Discrete
-    from pisaa_jax.driver.minimize import minimize
+    from pisaa_jax.driver.minimizing.minimize import minimize
+    from pisaa_jax.driver.minimizing.scipy_method import scipy_method
     from pisaa_jax.driver.results import Result, Samples
-    from pisaa_jax.driver.sample import sample
-    from pisaa_jax.driver.scipy_method import scipy_method
+    from pisaa_jax.driver.sampling.sample import sample
     from pisaa_jax.methods import pisaa
 
 # Names load on first use, so that `pisaa --help` does not wait for JAX.
@@ -27,16 +27,16 @@ _HOMES = {
     "Proposal": "core.move",
     "Result": "driver.results",
     "Samples": "driver.results",
-    "minimize": "driver.minimize",
+    "minimize": "driver.minimizing.minimize",
     "moves": "moves",
     "pisaa": "methods",
     "plot": "plot",
     "presets": "presets",
     "problems": "problems",
     "run": "core.algorithm",
-    "sample": "driver.sample",
+    "sample": "driver.sampling.sample",
     "schedules": "core.schedules",
-    "scipy_method": "driver.scipy_method",
+    "scipy_method": "driver.minimizing.scipy_method",
 }
 _MODULES = {"moves", "plot", "presets", "problems", "schedules"}
 

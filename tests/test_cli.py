@@ -10,7 +10,6 @@ from PIL import Image
 
 import pisaa_jax as pj
 from pisaa_jax.cli import commands, main
-from pisaa_jax.files.folds import read_fold
 from pisaa_jax.files.images import read_image
 from tests.helpers import environment, python
 
@@ -45,7 +44,8 @@ def test_fold(pisaa, dim):
     assert protein.exact_energy(protein.angles(report["coordinates"])) == pytest.approx(
         report["energy"]
     )
-    np.testing.assert_allclose(read_fold("f.xyz")[1], report["coordinates"], atol=1e-5)
+    written = np.loadtxt("f.xyz", skiprows=2, usecols=range(1, 1 + dim))
+    np.testing.assert_allclose(written, report["coordinates"], atol=1e-5)
     assert Image.open("f.png").width > 500
 
 

@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pisaa_jax.files import delimited, tables
-from pisaa_jax.files.tables import Table, read_table
+from pisaa_jax.files.tables import delimited
+from pisaa_jax.files.tables.reading import read_table
+from pisaa_jax.files.tables.table import Table
 
 TEXT = "smoker,dose,drink\n" + "yes,1,café\nno,2,tea\nyes,10,None\nno,1,tea\n" * 2
 BODY = TEXT.partition("\n")[2]
@@ -211,7 +212,7 @@ def test_limits_hold_for_files(read, monkeypatch):
         read("a\n" + rows + "w\n")
     with pytest.raises(ValueError, match="line is longer"):
         read("a" * (delimited.MAX_LINE + 1))
-    monkeypatch.setattr(tables, "MAX_ROWS", 7)
+    monkeypatch.setattr("pisaa_jax.files.tables.table.MAX_ROWS", 7)
     with pytest.raises(ValueError, match="limit of 7 rows"):
         read(TEXT)
 

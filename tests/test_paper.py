@@ -63,4 +63,6 @@ def test_the_true_weights_are_those_of_a_lone_gaussian():
     """The energy above a lone 2-D mode is exponential, and the modes hardly overlap."""
     above_mode = mixture.EDGES - np.log(40 * np.pi * mixture.VARIANCE)
     expected = np.diff(1 - np.exp(-above_mode), prepend=0)
-    np.testing.assert_allclose(np.exp(mixture.true_log_weights((1.0,))[0, :10]), expected[:10], 0.02)
+    np.testing.assert_allclose(
+        np.exp(mixture.true_log_weights((1.0,))[0, :10]), expected[:10], 0.02
+    )

@@ -7,7 +7,6 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import pisaa_jax as pj
-from pisaa_jax.files.folds import read_fold
 from pisaa_jax.problems.mixture import MEANS
 
 MODELS = [(2, "stillinger"), (3, "stillinger"), (3, "irback")]
@@ -51,7 +50,8 @@ def test_published_folds_have_their_energies(data_folder):
     expected = json.loads((data_folder / "reference.json").read_text())["folds"]
     assert len(expected) == 15
     for name, energy in expected.items():
-        sequence, coordinates = read_fold(data_folder / "folds" / f"{name}.txt")
+        rows = np.loadtxt(data_folder / "folds" / f"{name}.txt")
+        sequence, coordinates = "".join("AB"[int(kind)] for kind in rows[:, -1]), rows[:, :-1]
         protein = pj.problems.ab_protein(len(sequence), int(name[0]), name.split("-")[1])
         x = protein.angles(coordinates)
         assert protein.sequence == sequence

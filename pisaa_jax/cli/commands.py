@@ -12,7 +12,7 @@ import jax
 
 from pisaa_jax.cli import tasks
 from pisaa_jax.driver.budget import MESSAGES
-from pisaa_jax.driver.minimize import minimize
+from pisaa_jax.driver.minimizing.minimize import minimize
 from pisaa_jax.driver.options import Options
 from pisaa_jax.files.atomic import check_writable, replacing, write_text
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core.compiling import total
+from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.move import Proposal
-from pisaa_jax.core.scene import Chains, Lanes, Scene
+from pisaa_jax.core.scene import Chains, Scene
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.weights import add_exactly
 

@@ -13,12 +13,12 @@ from pisaa_jax.core import weights
 from pisaa_jax.core.acceptance import finite_or_infinite
 from pisaa_jax.core.checks import is_traced, whole_number
 from pisaa_jax.core.compiling import jit
+from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.move import Move
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import close, pytree, static
 from pisaa_jax.core.random import Random, deal
-from pisaa_jax.core.scene import Lanes
 from pisaa_jax.core.schedules import Schedule
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import LAP, Counts, Info, State, Trace

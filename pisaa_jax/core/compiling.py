@@ -23,6 +23,7 @@ CPU_OPTIONS: dict[str, Any] = {
     ),
 }
 FUSED_SUM = 32
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @functools.cache
@@ -47,6 +48,11 @@ def store(arrays: Any) -> Any:
     On CPU, a fused hash is repeated by each reader, and a fused gather stops vectorisation.
     """
     return jax.lax.optimization_barrier(arrays) if jax.default_backend() == "cpu" else arrays
+
+
+def lookup(table: Any, index: Any) -> jax.Array:
+    """`table[index]` for indices known to be in range."""
+    return jnp.asarray(table).at[index].get(**IN_BOUNDS)
 
 
 def total(vector: Any) -> Any:

@@ -79,28 +79,34 @@ class Box:
         return jnp.minimum(x, self.upper)
 
     def confine(self, x: Array) -> tuple[Array, Array]:
-        """Wrap periodic coordinates. Return the nearest point, and whether `x` was inside."""
-        if self.has_periods:
-            turns = jnp.floor((x - self.lower) * (1 / self._period))
-            wrapped = x - turns * self._period
-            x = jnp.where(self.periodic, wrapped, x) if self.has_walls else wrapped
-        # Written with comparisons, so that NaN too lands on a bound.
-        nearest = jnp.where(x > self.lower, jnp.where(x < self.upper, x, self.upper), self.lower)
+        """Return the nearest point, and whether `x` was inside."""
+        nearest = self.nearest(x)
         if not self.has_walls:
             return nearest, jnp.array(True)
         return nearest, total(jnp.where((nearest == x) | self.periodic, 0.0, 1.0)) == 0
 
-    def displacement(self, x: Array, origin: Array) -> Array:
+    def nearest(self, x: Any, xp: Any = jnp) -> Any:
+        """Wrap periodic coordinates and clip the others. With `xp=np`, many points on the host."""
+        if self.has_periods:
+            x = self._wrapped(x, xp.where(self.periodic, self.lower, 0.0), xp)
+        # Written with comparisons, so that NaN too lands on a bound.
+        return xp.where(x > self.lower, xp.where(x < self.upper, x, self.upper), self.lower)
+
+    def displacement(self, x: Any, origin: Any, xp: Any = jnp) -> Any:
         """`x - origin` in units of `scale`, the short way round on periodic coordinates."""
         difference = x - origin
         if self.has_periods:
-            turns = jnp.floor(difference * (1 / self._period) + 0.5)
-            difference = jnp.where(self.periodic, difference - turns * self._period, difference)
-        return difference * jnp.where(self.scale > 0, 1 / self.scale, 0.0)
+            difference = self._wrapped(difference, -self._period(xp) / 2, xp)
+        return difference * (1 / xp.where(self.scale > 0, self.scale, np.inf))
 
-    @property
-    def _period(self) -> Array:
-        return jnp.where(self.periodic, self.upper - self.lower, 1.0)
+    def _wrapped(self, x: Any, start: Any, xp: Any) -> Any:
+        """Bring periodic coordinates within one period of `start`."""
+        period = self._period(xp)
+        wrapped = x - xp.floor((x - start) * (1 / period)) * period
+        return xp.where(self.periodic, wrapped, x) if self.has_walls else wrapped
+
+    def _period(self, xp: Any) -> Any:
+        return xp.where(self.periodic, self.upper - self.lower, 1.0)
 
 
 @pytree

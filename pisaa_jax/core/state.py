@@ -53,6 +53,12 @@ class State(NamedTuple):
         return jnp.take_along_axis(points, index, axis).squeeze(axis)
 
 
+def iterations_done(state: State) -> Array:
+    """Laps included, as the float that schedules take."""
+    dtype = state.energy.dtype
+    return state.laps.astype(dtype) * LAP + state.iteration.astype(dtype)
+
+
 class Info(NamedTuple):
     """One iteration."""
 

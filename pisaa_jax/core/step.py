@@ -10,11 +10,13 @@ from jax import Array, lax
 
 from pisaa_jax.core import weights
 from pisaa_jax.core.acceptance import Outcome, remember
+from pisaa_jax.core.compiling import IN_BOUNDS, lookup
+from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.random import deal, to_uniform
-from pisaa_jax.core.scene import Chains, Lanes, Scene
-from pisaa_jax.core.state import LAP, Counts, Info, State
+from pisaa_jax.core.scene import Chains, Scene
+from pisaa_jax.core.state import LAP, Counts, Info, State, iterations_done
 from pisaa_jax.core.sweeps import sweep
-from pisaa_jax.core.target import Target, lookup
+from pisaa_jax.core.target import Target
 
 if TYPE_CHECKING:
     from pisaa_jax.core.algorithm import Algorithm
@@ -45,7 +47,7 @@ def _with_chains(state: State, chains: Sequence[Array]) -> State:
 def advance(algorithm: "Algorithm", state: State) -> tuple[State, Info]:
     """Take one iteration of a packed state."""
     replicates, population, dtype = len(state.theta), algorithm.population, state.energy.dtype
-    t = state.laps[0].astype(dtype) * LAP + state.iteration[0].astype(dtype) + 1
+    t = iterations_done(state)[0] + 1
     temperature, gain, adaptation = (
         jnp.asarray(schedule(t), dtype)
         for schedule in (algorithm.temperature, algorithm.gain, algorithm.adaptation)
@@ -134,9 +136,8 @@ def _learn(
     visited = row + target.locate(scene.replicate, chains.energy)
     proposed = jnp.where(outcome.energy < jnp.inf, outcome.energy, chains.energy)
     proposed = row + target.locate(scene.replicate, proposed)
-    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    visits = jnp.zeros(state.theta.size, "i4").at[visited].add(1, **options).reshape(shape)
-    seen = state.seen.ravel().at[proposed].set(True, **options).reshape(shape) | (visits > 0)
+    visits = jnp.zeros(state.theta.size, "i4").at[visited].add(1, **IN_BOUNDS).reshape(shape)
+    seen = state.seen.ravel().at[proposed].set(True, **IN_BOUNDS).reshape(shape) | (visits > 0)
     active = seen
     if target.ceiling is not None:
         active &= jnp.arange(partition.subregions, dtype="i4")[None] <= target.ceiling[:, None]

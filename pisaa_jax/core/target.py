@@ -1,10 +1,11 @@
 """The biased density `exp(-energy / τ - θ[subregion])` of one iteration, for every replicate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from pisaa_jax.core.compiling import lookup
 from pisaa_jax.core.partition import Partition
 
 
@@ -28,8 +29,3 @@ class Target(NamedTuple):
         if self.ceiling is None:
             return ratio
         return jnp.where(after <= lookup(self.ceiling, replicate), ratio, -jnp.inf)
-
-
-def lookup(table: Any, index: Any) -> Array:
-    """`table[index]` for indices known to be in range."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

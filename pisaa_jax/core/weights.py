@@ -50,10 +50,11 @@ def _smooth(excess: Array, seen: Array) -> Array:
     return excess + jnp.diff(flow, prepend=0.0, append=0.0)
 
 
-def attainable(desired: Array, seen: Array) -> Array:
+def attainable(desired: Any, seen: Any, xp: Any = jnp) -> Any:
     """The shares that visits tend to: π, plus an even part of what empty subregions leave."""
-    left = jnp.sum(jnp.where(seen, 0.0, desired), axis=-1, keepdims=True)
-    return jnp.where(seen, desired + left / seen.sum(-1, keepdims=True, dtype=left.dtype), 0.0)
+    left = xp.where(seen, 0.0, desired).sum(-1, keepdims=True)
+    count = xp.maximum(seen.sum(-1, keepdims=True, dtype=left.dtype), 1)
+    return xp.where(seen, desired + left / count, 0.0)
 
 
 def log_mass(theta: Array, desired: Array, seen: Array) -> Array:

@@ -8,8 +8,8 @@ from jax import lax
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.core.scene import Lanes
 from pisaa_jax.driver.runner import Runner
 
 POPULATIONS_PER_CALL = 16
@@ -55,13 +55,8 @@ def evaluate(runner: Runner, points: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def confine(runner: Runner, points: np.ndarray) -> np.ndarray:
-    """`Box.confine` for many points on the host."""
-    box = runner.box
-    if box.has_periods:
-        period = np.where(box.periodic, box.upper - box.lower, 1.0)
-        turns = np.floor((points - np.where(box.periodic, box.lower, 0)) / period)
-        points = points - box.periodic * period * turns
-    return np.clip(points, box.lower, box.upper).astype(box.lower.dtype)
+    """The nearest points in the box, in the working precision."""
+    return runner.box.nearest(points, np).astype(runner.box.lower.dtype)
 
 
 def _draw(algorithm: Algorithm, keys: Any) -> Any:

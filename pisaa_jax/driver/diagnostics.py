@@ -4,13 +4,16 @@ import numpy as np
 
 from pisaa_jax.driver.results import Statistics
 from pisaa_jax.driver.runner import Runner
-from pisaa_jax.driver.search import Search
 
 LOW_ESS = 200
 
 
 def of_search(
-    runner: Runner, search: Search, statistics: Statistics, energies: np.ndarray, tolerance: float
+    runner: Runner,
+    gradient_helps: bool,
+    statistics: Statistics,
+    energies: np.ndarray,
+    tolerance: float,
 ) -> tuple[str, ...]:
     options = runner.options
     # The default bias is a gentle push that is not meant to flatten the visits.
@@ -22,7 +25,7 @@ def of_search(
             f"The replicates disagree: {agreeing} of {len(energies)} reached {energies.min():.7g}, "
             f"and the worst {energies.max():.7g}. A longer run may find a lower minimum."
         )
-    if not search.gradient_helps:
+    if not gradient_helps:
         notes.append("The gradient was zero or NaN wherever it was tried, so it was not relied on.")
     elif runner.objective.box and not (runner.objective.differentiable or runner.objective.host):
         notes.append("JAX cannot differentiate the objective, so no gradient was used.")

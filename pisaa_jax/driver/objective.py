@@ -129,9 +129,7 @@ def _reads_last_input(jaxpr: Any) -> bool:
 
 def _signed(x: Array, function: Callable[[Any], Any], layout: Layout, sign: float) -> Array:
     value = jnp.asarray(function(layout.decode(x, jnp)))
-    return (
-        value * sign if value.dtype.kind == "f" else value.astype(jnp.result_type(value, x)) * sign
-    )
+    return sign * (value if value.dtype.kind == "f" else value.astype(jnp.result_type(value, x)))
 
 
 # Under `jit` only so that each function is traced once, however often it is minimised.

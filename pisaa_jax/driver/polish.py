@@ -9,7 +9,7 @@ import optax
 from jax import lax
 
 from pisaa_jax.core.acceptance import finite_or_infinite
-from pisaa_jax.core.scene import Lanes
+from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
 from pisaa_jax.driver.runner import CHUNK_SECONDS, Runner

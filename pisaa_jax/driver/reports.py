@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import State
+from pisaa_jax.core.weights import attainable
 from pisaa_jax.driver.results import Statistics
 from pisaa_jax.driver.runner import Runner
 from pisaa_jax.driver.tally import Tally
@@ -15,13 +17,11 @@ from pisaa_jax.driver.tally import Tally
 
 def statistics(algorithm: Algorithm, state: State, tally: Tally) -> Statistics:
     # In NumPy, because each JAX operation here would be compiled for this one use.
-    log_desired = -algorithm.partition.decay * np.arange(algorithm.partition.subregions)
-    desired = np.exp(log_desired - np.logaddexp.reduce(log_desired)) * state.seen
-    seen = np.maximum(state.seen.sum(1, keepdims=True), 1)
+    desired = softmax(-algorithm.partition.decay * np.arange(algorithm.partition.subregions))
     return Statistics(
         theta=np.where(state.seen, state.theta, np.nan),
         visits=tally.visits / np.maximum(tally.visits.sum(1, keepdims=True), 1),
-        desired=desired + state.seen * (1 - desired.sum(1, keepdims=True)) / seen,
+        desired=attainable(desired, state.seen, np),
         moves=tuple(move.name for move in algorithm.moves),
         proposed=tally.proposed,
         accepted=tally.accepted,

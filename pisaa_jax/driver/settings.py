@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import jax
-import numpy as np
 
 from pisaa_jax import methods, moves
 from pisaa_jax.core import schedules
@@ -20,7 +19,6 @@ COMFORTABLE_ELEMENTS = 2**19  # in one population
 ITERATIONS_PER_CHAIN = 200  # the least that a small budget should leave
 # A stronger bias fights the cooling, and rejects long trajectories.
 GENTLE_GAIN = schedules.gain(hold=3000, high=0.003)
-LEAST_SHARE = 0.03  # of the evaluations, so that a move can still prove itself later
 
 
 def choose_sizes(objective: Objective, options: Options) -> tuple[int, int]:
@@ -36,9 +34,8 @@ def choose_sizes(objective: Objective, options: Options) -> tuple[int, int]:
         most = min(32, COMFORTABLE_ELEMENTS / one.size)
         if objective.host is not None:
             # Each visit to Python has a fixed cost, which a long run can spread over more chains.
-            most = (
-                64 if (options.max_evaluations or 0) >= 20_000 else 32 if options.max_time else 16
-            )
+            is_long = (options.max_evaluations or 0) >= 20_000
+            most = 64 if is_long else 32 if options.max_time else 16
         population = 2 ** int(math.log2(max(1, min(most, max(4, affordable)))))
         population = int(min(population, options.max_evaluations or math.inf))
     if not options.traits.population:
@@ -100,10 +97,8 @@ def build(objective: Objective, options: Options, population: int, **chosen: Any
         usable = methods.usable(defaults, problem, population, traits.crossover)
     else:
         usable = [(m, rate) for m, rate in options.moves if traits.crossover or not m.partners]
-    if (
-        any(move.name == "hamiltonian" for move, _ in methods.as_pairs(usable))
-        and not objective.differentiable
-    ):
+    needs_gradient = any(move.name == "hamiltonian" for move, _ in methods.as_pairs(usable))
+    if needs_gradient and not objective.differentiable:
         raise ValueError("moves: hamiltonian needs an objective that JAX can differentiate")
     for name in ("temperature", "gain", "partition", "margin"):
         if getattr(options, name) is not None:
@@ -114,23 +109,3 @@ def build(objective: Objective, options: Options, population: int, **chosen: Any
     return replace(
         methods.pisaa(problem, population, moves=usable, **chosen), measures_travel=travel
     )
-
-
-def rates_that_pay(rates: np.ndarray, costs: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """Shift evaluations towards the moves whose mean squared `jumps` are longest for their cost."""
-    tried, shares = np.isfinite(jumps) & (rates > 0), rates * costs / (rates @ costs)
-    payoff = (jumps / costs)[tried] ** 0.5
-    if payoff.sum() > 0:
-        earned = shares[tried].sum() * payoff / payoff.sum()
-        shares[tried] += 0.3 * (np.maximum(earned, LEAST_SHARE) - shares[tried])
-    return shares / costs / np.sum(shares / costs)
-
-
-def energy_spread(energies: np.ndarray) -> float:
-    """A standard deviation from the low side, where no singularity can inflate it."""
-    finite = energies[np.isfinite(energies)].astype(float)
-    if finite.size == 0:
-        return 0.0
-    lowest, low, middle = np.quantile(finite, [0, 0.1, 0.5])
-    # On a plateau most values tie; then the first step up gives the scale.
-    return float((middle - low) / 1.28 or min(finite[finite > lowest] - lowest, default=0.0))

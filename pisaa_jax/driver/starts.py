@@ -28,10 +28,8 @@ def first_state(runner: Runner, modes: np.ndarray | tuple[()] = ()) -> State:
 
 def unevaluated_state(runner: Runner) -> State:
     """For a run that was stopped before it had evaluated its first population."""
-    points, keys = (
-        batches.confine(runner, first_points(runner)[0]),
-        np.zeros((runner.replicates, 2), "u4"),
-    )
+    points = batches.confine(runner, first_points(runner)[0])
+    keys = np.zeros((runner.replicates, 2), "u4")
     return core.begin(runner.algorithm, keys, points, np.full(points.shape[:2], np.inf))
 
 

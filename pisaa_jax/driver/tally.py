@@ -22,8 +22,12 @@ class Tally(NamedTuple):
     def drain(self, state: State) -> tuple[State, "Tally"]:
         """Move the state's counts here. Its sum of distances stays, or chunks would round it."""
         counts, zeros = state.counts, np.zeros_like(state.counts.proposed)
-        totals = (a + b.sum(0, dtype=np.int64) for a, b in zip(self[:3], counts[:3], strict=True))
-        tally = Tally(*totals, self.proposed_before_stage, self.visits + state.visits)  # type: ignore[call-arg]
+        tally = self._replace(
+            proposed=self.proposed + counts.proposed.sum(0, dtype=np.int64),
+            accepted=self.accepted + counts.accepted.sum(0, dtype=np.int64),
+            invalid=self.invalid + counts.invalid.sum(0, dtype=np.int64),
+            visits=self.visits + state.visits,
+        )
         emptied = Counts(zeros, zeros, zeros, counts.travel)
         return state._replace(visits=np.zeros_like(state.visits), counts=emptied), tally
 

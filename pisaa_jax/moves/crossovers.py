@@ -39,7 +39,7 @@ def differential(step: float = 0.3) -> Move:
     return Move(_differential, "crossover", partners=2, step=step)
 
 
-def swapped_pieces(random: Random, size: int, k: int) -> Array:
+def _swapped_pieces(random: Random, size: int, k: int) -> Array:
     """Mark the elements between each odd cut and the next."""
     place = jnp.arange(size, dtype="i4")
     cuts = (place > cut for cut in random.distinct(size - 1, min(k, size - 1)))
@@ -47,7 +47,7 @@ def swapped_pieces(random: Random, size: int, k: int) -> Array:
 
 
 def _k_point_crossover(random: Random, x: Array, context: Context, k: int) -> Proposal:
-    swapped = swapped_pieces(random, x.size, k).reshape(x.shape)
+    swapped = _swapped_pieces(random, x.size, k).reshape(x.shape)
     return Proposal(jnp.where(swapped, context.partners[0], x))
 
 

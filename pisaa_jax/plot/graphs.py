@@ -11,8 +11,9 @@ from matplotlib.patches import ConnectionStyle, FancyArrowPatch
 from matplotlib.path import Path
 from scipy.optimize import isotonic_regression
 
+from pisaa_jax.files.networks import Edge
 from pisaa_jax.plot.canvas import BLUE, GREY, ORANGE, axes_or_new
-from pisaa_jax.problems.network.problem import Edge, Network
+from pisaa_jax.problems.network.problem import Network
 
 LABEL_WIDTH = 14  # characters in a line
 BEND_WIDTH = 0.22  # inches, for an edge that passes through a layer

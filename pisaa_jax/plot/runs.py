@@ -23,7 +23,7 @@ def convergence(result: Result, ax: Any = None, label: str | None = None) -> Any
     ax, trace = axes_or_new(ax), result.trace
     best = np.where(np.isfinite(trace.best_energy), trace.best_energy, np.nan)
     median, low, high = np.median(best, axis=0), best.min(0), best.max(0)
-    name = label or f"median of {len(best)} replicates" if len(best) > 1 else label or "best so far"
+    name = label or (f"median of {len(best)} replicates" if len(best) > 1 else "best so far")
     (line,) = ax.step(trace.evaluations, median, where="post", label=name)
     band = "their range" if label is None and len(best) > 1 else None
     style = {"step": "post", "color": line.get_color(), "alpha": 0.2, "linewidth": 0}

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.compiling import store, total
-from pisaa_jax.core.target import lookup
+from pisaa_jax.core.compiling import lookup, store, total
 
 
 class Pairs(NamedTuple):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pisaa_jax.core.compiling import lookup
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.problem import working_dtype
 from pisaa_jax.core.random import Random
-from pisaa_jax.core.target import lookup
 from pisaa_jax.problems.network.families import Families
 
 ORDER, PLACE, FAMILY = range(3)
@@ -77,10 +77,8 @@ def _toggle_parent(random: Random, x: Array, context: Context) -> Proposal:
 def _rewire(random: Random, x: Array, context: Context) -> Proposal:
     """Toggle two of a node's candidate parents, which can trade one for another."""
     families, child = context.problem.families, random.integer(x.shape[1])
-    old, slots = (
-        lookup(x, (FAMILY, child)),
-        [_earlier_slot(random, families, x, child) for _ in "12"],
-    )
+    old = lookup(x, (FAMILY, child))
+    slots = [_earlier_slot(random, families, x, child) for _ in range(2)]
     return _new_family(families, child, old, _toggle_two(families, old, *slots))
 
 

@@ -15,12 +15,12 @@ from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import close, host_only, pytree
 from pisaa_jax.core.random import Random
 from pisaa_jax.core.spaces import Discrete
-from pisaa_jax.files.tables import read_table
+from pisaa_jax.files.networks import Edge
+from pisaa_jax.files.tables.reading import read_table
 from pisaa_jax.problems.network import directions, families, moves
 from pisaa_jax.problems.network.families import Families
 from pisaa_jax.problems.network.score import Scorer
 
-Edge = tuple[str, str]
 MAX_PARENTS = 10
 PAPER_PENALTY = math.log(9)  # a prior chance of 0.1 for each edge
 
@@ -117,10 +117,8 @@ def bayesian_network(
             f"max_parents must be at most {MAX_PARENTS}, got {max_parents}: the families to score "
             "grow exponentially with it, and data rarely supports more than 5"
         )
-    needed, banned = (
-        _as_matrix("required", required, names),
-        _as_matrix("forbidden", forbidden, names),
-    )
+    needed = _as_matrix("required", required, names)
+    banned = _as_matrix("forbidden", forbidden, names)
     depths = _depths("required", needed, names)
     for a, b in np.argwhere(needed & banned):
         raise ValueError(f"the edge {names[a]!r} -> {names[b]!r} is both required and forbidden")

@@ -7,7 +7,7 @@ serves every family that contains it.
 import numpy as np
 from scipy.special import gammaln
 
-from pisaa_jax.files.tables import Table
+from pisaa_jax.files.tables.table import Table
 
 BATCH_CELLS = 2**17  # rows times sets at once; this much stays in the cache
 MOST_CELLS = 2**20  # of a batch's contingency tables, before empty cells are squeezed out
@@ -58,10 +58,8 @@ class Scorer:
             owner, span = owner[occupied // span], 1
         counts = np.bincount(cell.ravel(), np.tile(self._repeats, len(sets)))
         occupied = np.flatnonzero(counts)
-        owner, prior = (
-            owner[occupied // span],
-            self._prior / self._levels[sets].prod(1, dtype=float),
-        )
+        owner = owner[occupied // span]
+        prior = self._prior / self._levels[sets].prod(1, dtype=float)
         terms = gammaln(prior[owner] + counts[occupied]) - gammaln(prior)[owner]
         return np.bincount(owner, terms, len(sets))
 

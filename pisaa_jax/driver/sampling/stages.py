@@ -11,11 +11,12 @@ import numpy as np
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.core.state import LAP, State
+from pisaa_jax.core.state import State, iterations_done
 from pisaa_jax.core.weights import attainable
-from pisaa_jax.driver import modes, settings
-from pisaa_jax.driver.modes import Fit
+from pisaa_jax.driver import settings
 from pisaa_jax.driver.runner import Runner
+from pisaa_jax.driver.sampling import fitting, modes
+from pisaa_jax.driver.sampling.fitting import NO_FIT, Fit
 from pisaa_jax.driver.starts import first_state, unevaluated_state
 from pisaa_jax.driver.tally import Tally
 from pisaa_jax.moves.jumps import jump
@@ -68,22 +69,21 @@ def begin(runner: Runner) -> Sampling:
     if searches and runner.options.polish and not runner.starts_are_given:
         found = modes.find_modes(runner)
     state = first_state(runner, found)
-    fit, scale = Fit(*[np.zeros(0)] * 3), np.zeros(0)
+    fit, scale = NO_FIT, np.zeros(0)
     if objective.box is not None:
         scale = runner.box.scale
         if settings.rates_adapt(objective, runner.options) and runner.chains_interact:
-            fit = modes.first_fit(runner.box, state.population, len(found))
+            fit = fitting.first_fit(state.population, len(found))
     if fit.weights.size:  # room for the jump, which `algorithm_now` adds as the last move
-        wider = replace(
-            runner.algorithm, moves=(*runner.algorithm.moves, runner.algorithm.moves[0])
-        )
+        moves = runner.algorithm.moves
+        wider = replace(runner.algorithm, moves=(*moves, moves[0]))
         state = core.begin(wider, state.key, state.population, state.energy)
     return Sampling(state, Tally.empty(state), _no_draws(state), fit, scale)
 
 
 def unstarted(runner: Runner) -> Sampling:
-    state, fit = unevaluated_state(runner), Fit(*[np.zeros(0)] * 3)
-    return Sampling(state, Tally.empty(state), _no_draws(state), fit, runner.box.scale)
+    state = unevaluated_state(runner)
+    return Sampling(state, Tally.empty(state), _no_draws(state), NO_FIT, runner.box.scale)
 
 
 def algorithm_now(runner: Runner, run: Sampling) -> Algorithm:
@@ -103,7 +103,7 @@ def algorithm_now(runner: Runner, run: Sampling) -> Algorithm:
         if run.stage < STAGES_BEFORE_JUMPS:  # each chain stays in the mode that it is measuring
             rates *= [move.partners == 0 for move in algorithm.moves] + [False]
         rates = (rates / rates.sum()).astype(algorithm.rates.dtype)
-        moves = (*algorithm.moves, jump(modes.as_mixture(runner.box, run.fit)))
+        moves = (*algorithm.moves, jump(fitting.as_mixture(runner.box, run.fit)))
         algorithm = replace(algorithm, moves=moves, rates=rates)
     return algorithm
 
@@ -151,7 +151,7 @@ def run_chunk(runner: Runner, run: Sampling, algorithm: Algorithm, most: float) 
 
 
 def next_stage(runner: Runner, run: Sampling) -> None:
-    """Learn from the later half of the stage's draws."""
+    """Learn from the last two thirds of the stage's draws."""
     late = Draws(*(part[len(part) // 3 :] for part in run.draws))
     if run.stage < len(FITTING) and len(late.x) >= 4 and np.isfinite(late.energy).any():
         _fit_moves(runner, run, late.x.reshape(len(late.x), runner.chains, -1))
@@ -169,11 +169,11 @@ def _fit_moves(runner: Runner, run: Sampling, draws: np.ndarray) -> None:
     if not settings.rates_adapt(runner.objective, runner.options):
         return
     if run.stage < STAGES_BEFORE_JUMPS:
-        run.scale = modes.typical_widths(runner.box, draws)
+        run.scale = fitting.typical_widths(runner.box, draws)
     if run.fit.weights.size and run.stage < STAGES_BEFORE_JUMPS:
-        run.fit = modes.fit_to_chains(runner.box, run.fit, draws)
+        run.fit = fitting.fit_to_chains(runner.box, run.fit, draws)
     if run.fit.weights.size and run.stage >= STAGES_BEFORE_JUMPS - 1:
-        run.fit = modes.refit(runner.box, run.fit, draws)
+        run.fit = fitting.refit(runner.box, run.fit, draws)
 
 
 def _fit_partition(runner: Runner, run: Sampling, energies: np.ndarray) -> None:
@@ -193,8 +193,7 @@ def _no_draws(state: State) -> Draws:
 
 def _draw(algorithm: Algorithm, state: State) -> Draws:
     """One replicate's chains, with the weights that turn the biased density into the target."""
-    t = state.laps.astype(state.energy.dtype) * LAP + state.iteration.astype(state.energy.dtype)
-    temperature = algorithm.temperature(jnp.maximum(t, 1))
+    temperature = algorithm.temperature(jnp.maximum(iterations_done(state), 1))
     subregion: Any = algorithm.partition.locate(state.energy, state.anchor, temperature)
     theta = state.theta - jnp.where(state.seen, state.theta, -jnp.inf).max()
     # Dividing by the normalising constant keeps weights comparable if the user's gain moves θ.

@@ -13,16 +13,16 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.state import State
 from pisaa_jax.driver import settings
-from pisaa_jax.driver.finishing import finish
+from pisaa_jax.driver.minimizing import feedback
+from pisaa_jax.driver.minimizing.finishing import finish
+from pisaa_jax.driver.minimizing.search import Search
 from pisaa_jax.driver.runner import Runner
-from pisaa_jax.driver.search import Search
 from pisaa_jax.driver.starts import first_state, fresh_state, unevaluated_state
 from pisaa_jax.driver.tally import Tally
 
 QUENCH_STAGES, STAGES = 12, 40
 QUENCH_EFFORT = 20  # evaluations for each chain and dimension
 HOTTEST, COLDEST = 2.5, 0.12  # times the temperature at which basins start to trap
-REPLACED = 0.2  # of the chains, after each stage
 GROWTH = 3  # of the effort from one round to the next
 
 
@@ -37,7 +37,7 @@ def unstarted(runner: Runner) -> Search:
 def _begin(runner: Runner, state: State) -> Search:
     count = runner.replicates
     finite = state.energy[np.isfinite(state.energy)]
-    spread = settings.energy_spread(finite) or float(np.abs(finite).max(initial=0)) or 1.0
+    spread = feedback.energy_spread(finite) or float(np.abs(finite).max(initial=0)) or 1.0
     scale = spread / math.sqrt(runner.objective.dimension)
     rates = runner.algorithm.rates.astype(float)
     if settings.rates_adapt(runner.objective, runner.options):
@@ -96,9 +96,9 @@ def next_stage(runner: Runner, search: Search) -> None:
     if search.tally.proposed.sum() > search.tally.proposed_before_stage.sum():
         jumps = search.close_stage(runner)
         if settings.rates_adapt(runner.objective, options):
-            search.rates = settings.rates_that_pay(search.rates, runner.costs, jumps)
+            search.rates = feedback.rates_that_pay(search.rates, runner.costs, jumps)
         if search.round and options.temperature is None and runner.chains_interact:
-            search.state = _select(search.state)
+            search.state = feedback.select(search.state)
     search.stage += 1
     if options.temperature is not None:
         search.stage_left = int(min(max(20, budget.iterations // 4), _affordable(runner, search)))
@@ -108,7 +108,7 @@ def next_stage(runner: Runner, search: Search) -> None:
     available = min(_affordable(runner, search), budget.max_iterations - budget.iterations)
     if search.round == 0:
         # Well below the temperature that would explain the chains' spread, so they keep falling.
-        spread = settings.energy_spread(search.state.energy) / math.sqrt(dimension)
+        spread = feedback.energy_spread(search.state.energy) / math.sqrt(dimension)
         search.temperature = min(search.temperature, 0.3 * spread or search.temperature / 4)
         search.stage_left = int(min(wanted, available / 5) / QUENCH_STAGES)
         return
@@ -128,8 +128,8 @@ def next_round(runner: Runner, search: Search) -> None:
     search.close_stage(runner)
     minima, old = finish(runner, search), search.state
     if search.round == 0:
-        search.scale = _trapping_spread(old.energy, minima) / math.sqrt(runner.objective.dimension)
-        search.scale = search.scale or search.temperature
+        spread = feedback.trapping_spread(old.energy, minima)
+        search.scale = spread / math.sqrt(runner.objective.dimension) or search.temperature
     best = search.best[1]
     found_lower = best < search.before_round - tolerance(search)
     search.stalls, search.before_round = 0 if found_lower else search.stalls + 1, best
@@ -167,20 +167,3 @@ def _affordable(runner: Runner, search: Search) -> float:
         evaluations = evaluations if runner.objective.box else 1
         seconds = min(budget.max_time / 5, 2 * runner.finishing_seconds)
     return budget.fits(float(search.rates @ runner.costs), evaluations, seconds)
-
-
-def _trapping_spread(quenched: np.ndarray, minima: np.ndarray) -> float:
-    """True minima say more than half-quenched chains, unless they are all the same one."""
-    spread = settings.energy_spread(minima)
-    if spread > 0 and spread > 1e-4 * (quenched.min() - minima.min()):
-        return spread
-    return settings.energy_spread(quenched)
-
-
-def _select(state: State) -> State:
-    count = int(state.energy.shape[1] * REPLACED)
-    order = np.argsort(state.energy, axis=1, kind="stable")
-    rows, source = np.arange(len(order))[:, None], np.sort(order, axis=1)
-    source[rows, order[:, ::-1][:, :count]] = order[:, :count]
-    names = ("population", "energy", "energy_residual")
-    return state._replace(**{name: getattr(state, name)[rows, source] for name in names})

@@ -9,15 +9,16 @@ import numpy as np
 
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.driver import sampling, settings
+from pisaa_jax.driver import settings
 from pisaa_jax.driver.checkpoint import Checkpoint
 from pisaa_jax.driver.host import Abandoned
 from pisaa_jax.driver.objective import read_objective
 from pisaa_jax.driver.options import Options
 from pisaa_jax.driver.results import Samples
 from pisaa_jax.driver.runner import Runner
-from pisaa_jax.driver.sample_result import sample_result
-from pisaa_jax.driver.sampling import Sampling
+from pisaa_jax.driver.sampling import stages
+from pisaa_jax.driver.sampling.result import sample_result
+from pisaa_jax.driver.sampling.stages import Sampling
 from pisaa_jax.driver.setup import start_run
 
 DEFAULT_ITERATIONS = 20_000
@@ -70,26 +71,26 @@ def sample(
         saved = Checkpoint(runner, "sample")
         run, reason = None, None
         with contextlib.suppress(Abandoned):
-            run = saved.load(Sampling) or sampling.begin(runner)
+            run = saved.load(Sampling) or stages.begin(runner)
             try:
                 reason = _run(runner, run, saved)
             finally:
                 saved.save()
         return sample_result(
-            runner, run or sampling.unstarted(runner), reason or runner.halt_reason()
+            runner, run or stages.unstarted(runner), reason or runner.halt_reason()
         )
 
 
 def _run(runner: Runner, run: Sampling, saved: Checkpoint) -> str:
     if runner.budget.is_halted:  # the search for modes may have been cut short, so it is not saved
         return runner.halt_reason()
-    algorithm = sampling.algorithm_now(runner, run)
+    algorithm = stages.algorithm_now(runner, run)
     while True:
         saved.reached(run)
-        if not (left := sampling.stage_left(runner, run, algorithm)):
-            sampling.next_stage(runner, run)
-            algorithm = sampling.algorithm_now(runner, run)
-        elif reason := sampling.run_chunk(runner, run, algorithm, left):
+        if not (left := stages.stage_left(runner, run, algorithm)):
+            stages.next_stage(runner, run)
+            algorithm = stages.algorithm_now(runner, run)
+        elif reason := stages.run_chunk(runner, run, algorithm, left):
             return reason
         else:
             energies = run.state.chain_best_energy

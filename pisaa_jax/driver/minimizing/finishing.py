@@ -3,10 +3,10 @@
 import numpy as np
 
 from pisaa_jax.driver import settings
+from pisaa_jax.driver.minimizing.probe import generations, probe
+from pisaa_jax.driver.minimizing.search import Search
 from pisaa_jax.driver.polish import polish
-from pisaa_jax.driver.probe import generations, probe
 from pisaa_jax.driver.runner import Runner
-from pisaa_jax.driver.search import Search
 
 POLISHED = 8  # individuals of each replicate
 SETTLED_SLOPE = 0.1  # of the slope before polishing; a kink keeps more
@@ -63,10 +63,8 @@ def _probe_widely(runner: Runner, search: Search, spent: int) -> None:
     """From the mean of all chains. A probe that ends far behind them gets less next time."""
     everyone = search.state.population.reshape(runner.chains, -1).astype(float)
     spread = np.maximum(everyone.std(0), 0.2 * runner.box.scale.astype(float))
-    generator, allowance = (
-        runner.generator(search.round, 1),
-        PROBE_SHARE * spent / 4**search.probe_losses,
-    )
+    generator = runner.generator(search.round, 1)
+    allowance = PROBE_SHARE * spent / 4**search.probe_losses
     if allowance < runner.chains * generations(runner.objective.dimension) / 2:
         return  # it would be cut off before it had contracted
     x, energy = probe(runner, generator, everyone.mean(0), spread, allowance, search.best[1])

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from pisaa_jax.core import schedules
-from pisaa_jax.driver import diagnostics, reports, rounds
+from pisaa_jax.driver import diagnostics, reports
 from pisaa_jax.driver.budget import MESSAGES
+from pisaa_jax.driver.minimizing import rounds
+from pisaa_jax.driver.minimizing.search import Search
 from pisaa_jax.driver.results import History, Result
 from pisaa_jax.driver.runner import Runner
-from pisaa_jax.driver.search import Search
 
 
 def search_result(runner: Runner, search: Search, reason: str) -> Result:
@@ -30,10 +31,7 @@ def search_result(runner: Runner, search: Search, reason: str) -> Result:
     elif options.target is not None and reason != "target":
         message, success = f"The target was not reached. {message}", False
     elif budget.iterations == 0 and reason != "target":
-        message, success = (
-            f"The search had not begun: x is the best starting point. {message}",
-            False,
-        )
+        message, success = f"The search had not begun: x is the best start. {message}", False
     algorithm = rounds.algorithm_now(runner, search)
     statistics = reports.statistics(algorithm, search.state, search.tally)
     iteration, evaluations, temperatures = records[:, :3].T
@@ -50,7 +48,9 @@ def search_result(runner: Runner, search: Search, reason: str) -> Result:
         message=message,
         trace=History(iteration.astype(int), evaluations.astype(int), temperatures, progress),
         settings=_chosen(runner, search),
-        diagnostics=diagnostics.of_search(runner, search, statistics, energies, tolerance),
+        diagnostics=diagnostics.of_search(
+            runner, search.gradient_helps, statistics, energies, tolerance
+        ),
         statistics=statistics,
     )
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from pisaa_jax.driver.minimize import minimize
+from pisaa_jax.driver.minimizing.minimize import minimize
 from pisaa_jax.driver.runner import Progress
 
 SCIPY_NAMES = {"maxiter": "iterations", "maxfev": "max_evaluations", "disp": "progress"}

@@ -3,19 +3,20 @@
 import numpy as np
 from scipy.special import softmax
 
-from pisaa_jax.driver import diagnostics, reports, sampling
+from pisaa_jax.driver import diagnostics, reports
 from pisaa_jax.driver.budget import MESSAGES
 from pisaa_jax.driver.results import Samples
 from pisaa_jax.driver.runner import Runner
-from pisaa_jax.driver.sampling import Sampling
+from pisaa_jax.driver.sampling import stages
+from pisaa_jax.driver.sampling.stages import Sampling
 
 FEWEST_BATCHES = 32
 
 
 def sample_result(runner: Runner, run: Sampling, reason: str) -> Samples:
-    algorithm = sampling.algorithm_now(runner, run)
+    algorithm = stages.algorithm_now(runner, run)
     x, _, log_weight, subregion = (
-        part if run.stage == sampling.DRAWING else part[:0] for part in run.draws
+        part if run.stage == stages.DRAWING else part[:0] for part in run.draws
     )
     # Each replicate has a bias of its own, so each is normalised alone and gets an equal share.
     weights, usable = np.zeros(log_weight.shape), np.isfinite(log_weight).any((0, 2))

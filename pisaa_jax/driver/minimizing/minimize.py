@@ -1,6 +1,7 @@
 """`minimize`."""
 
 import contextlib
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,16 +10,17 @@ import numpy as np
 
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.driver import rounds, settings
+from pisaa_jax.driver import settings
 from pisaa_jax.driver.checkpoint import Checkpoint
-from pisaa_jax.driver.finishing import finish
 from pisaa_jax.driver.host import Abandoned
+from pisaa_jax.driver.minimizing import rounds
+from pisaa_jax.driver.minimizing.finishing import finish
+from pisaa_jax.driver.minimizing.result import search_result
+from pisaa_jax.driver.minimizing.search import Search
 from pisaa_jax.driver.objective import read_objective
 from pisaa_jax.driver.options import Options
 from pisaa_jax.driver.results import Result
 from pisaa_jax.driver.runner import Runner
-from pisaa_jax.driver.search import Search
-from pisaa_jax.driver.search_result import search_result
 from pisaa_jax.driver.setup import start_run
 
 DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
@@ -133,7 +135,7 @@ def _wind_up(runner: Runner, search: Search, reason: str | None) -> str:
         return reason or runner.halt_reason()
     finish(runner, search)
     _report(runner, search)
-    search.stage_left = runner.budget.max_iterations  # type: ignore[assignment]
+    search.stage_left = sys.maxsize
     while not _has_reached_target(runner, search):
         if reason := runner.budget.interruption or reason or _run_chunk(runner, search):
             return reason
@@ -165,9 +167,8 @@ def _take_from_host(runner: Runner, search: Search) -> None:
 
 def _has_reached_target(runner: Runner, search: Search) -> bool:
     target, (x, energy) = runner.options.target, search.best
-    if target is None or energy > target + 4 * np.finfo(search.state.energy.dtype).eps * abs(
-        target
-    ):
+    rounding = 4 * np.finfo(search.state.energy.dtype).eps
+    if target is None or energy > target + rounding * abs(target):
         return False
     exact = runner.objective.problem.exact_energy(x)
     return (energy if exact is None else exact) <= target
@@ -181,7 +182,5 @@ def _without_budget(runner: Runner, search: Search) -> str | None:
     if search.stalls >= 2 + extra and (agree or not runner.options.traits.sharing):
         return "converged"
     next_work = rounds.GROWTH * runner.budget.evaluations * runner.objective.dimension
-    is_enough = search.round >= DEFAULT_ROUNDS + extra or (
-        search.round and next_work > DEFAULT_WORK
-    )
-    return "effort" if is_enough else None
+    is_too_large = search.round > 0 and next_work > DEFAULT_WORK
+    return "effort" if is_too_large or search.round >= DEFAULT_ROUNDS + extra else None

@@ -1,0 +1,1 @@
+"""`minimize`: rounds of annealing, each finished by polishing and probing."""

@@ -1,0 +1,1 @@
+"""`sample`: find the modes, fit the moves, learn the bias, then draw."""

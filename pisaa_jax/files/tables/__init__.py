@@ -1,0 +1,1 @@
+"""Tables of categorical data: from a file or memory, to rows, to level codes."""

@@ -59,10 +59,17 @@ def test_the_slope_of_a_known_power_law():
     assert abs(fitted + 0.4) < 4.5 * error and high - low == pytest.approx(3.92 * error, rel=0.25)
 
 
-def test_the_true_weights_are_those_of_a_lone_gaussian():
-    """The energy above a lone 2-D mode is exponential, and the modes hardly overlap."""
-    above_mode = mixture.EDGES - np.log(40 * np.pi * mixture.VARIANCE)
-    expected = np.diff(1 - np.exp(-above_mode), prepend=0)
-    np.testing.assert_allclose(
-        np.exp(mixture.true_log_weights((1.0,))[0, :10]), expected[:10], 0.02
-    )
+def test_the_true_weights_match_a_polar_grid_of_the_real_energy():
+    squares, angles = np.arange(0.0025, 20, 0.005), np.arange(0, 2 * np.pi, np.pi / 8)
+    offsets = np.sqrt(2 * mixture.VARIANCE * squares)[:, None] * np.exp(1j * angles)
+    means = mixture.MEANS @ [1, 1j]
+    densities = []
+    for mean in means:  # each point counts for its nearest mean only
+        distances = np.abs((mean + offsets).reshape(-1, 1) - means)
+        own = distances[means[distances.argmin(1)] == mean]
+        densities += [
+            np.exp(-(own**2) / (2 * mixture.VARIANCE)).mean(1) / (2 * np.pi * mixture.VARIANCE)
+        ]
+    density = np.concatenate(densities)
+    masses = np.bincount(np.searchsorted(mixture.EDGES, -np.log(density)), density) / density.sum()
+    np.testing.assert_allclose(mixture.true_log_weights([1.0])[0], np.log(masses), atol=0.005)

@@ -1,9 +1,7 @@
 """Section 4.1: the weights against the truth, and the theorem on relative efficiency."""
 
-import functools
-
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 import pisaa_jax as pj
 from benchmarks.common import print_header, print_row
@@ -29,7 +27,7 @@ def study(lab):
             keywords["x0"] = np.resize(MEANS, (keywords["population"], 2))
         replicates = REPLICATES_FACTOR * lab.scale.replicates
         curves = log_weights(lab, ("mixture", power, start), problem, keywords, replicates)
-        truth = true_log_weights(tuple(keywords["temperature"](curves.iteration).tolist()))
+        truth = true_log_weights(keywords["temperature"](curves.iteration))
         return curves._replace(values=special.log_softmax(curves.values, -1)), truth
 
     def run(*arguments, **settings):
@@ -125,22 +123,11 @@ def slope(errors):
     return fitted, *np.quantile(slopes, [0.025, 0.975])
 
 
-@functools.cache
 def true_log_weights(temperatures):
-    energy, proposal = _quadrature()
-    subregion = np.searchsorted(EDGES, energy)
-    weights = (special.softmax(proposal - energy / temperature) for temperature in temperatures)
-    return np.log([np.bincount(subregion, weight, len(EDGES) + 1) for weight in weights])
+    """The components lie 11 deviations apart or more, so each is a lone Gaussian in the plane.
 
-
-@functools.cache
-def _quadrature():
-    """The energy of quasi-random points from wider components, under ours and under those."""
-    wide = 2.5 * VARIANCE
-    offsets = stats.norm.ppf(stats.qmc.Sobol(2, rng=0).random_base2(15)) * np.sqrt(wide)
-    points = (MEANS[:, None] + offsets).reshape(-1, 1, 2)
-    squares = np.sum((points - MEANS) ** 2, axis=-1)
-    return [
-        np.log(40 * np.pi * v) - special.logsumexp(-squares / (2 * v), axis=1)
-        for v in (VARIANCE, wide)
-    ]
+    The energy above its mode is then exponential, with the temperature as its mean.
+    """
+    above_mode = EDGES - np.log(2 * np.pi * VARIANCE * len(MEANS))
+    beyond = np.exp(-above_mode / np.asarray(temperatures, float)[:, None])
+    return np.log(-np.diff(beyond, prepend=1, append=0))

@@ -76,7 +76,7 @@ def _token(value: Any) -> Any:
     if hasattr(type(value), "__array__") and not isinstance(value, jax.Array):
         with contextlib.suppress(Exception):  # an array on another library's device, say
             array = np.ascontiguousarray(value)
-            return array.shape, array.dtype.str, hashlib.sha1(array.view(np.uint8)).digest()
+            return array.shape, array.dtype.str, hashlib.sha1(array.view(np.uint8).data).digest()
     return Constant(value)
 
 

@@ -12,8 +12,9 @@ from jax import Array
 
 from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.problem import Problem, require_scalar, working_dtype
-from pisaa_jax.core.pytree import close, replace
+from pisaa_jax.core.pytree import Closure, close, replace
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.driver import captured
 from pisaa_jax.driver.calls import WithArgs
 from pisaa_jax.driver.host import Host
 from pisaa_jax.driver.parameters import Layout, read_parameters
@@ -73,26 +74,25 @@ def read_objective(
     if workers is not None and (not callable(workers) or vectorized):
         raise TypeError("workers must be a pool or a `map` function, and excludes vectorized")
     args = args if isinstance(args, tuple) else (args,)
-    candidates: list[Problem]
+    tracers: list[Callable[[], Problem]]
     if isinstance(fun, Problem):
         if bounds is not None or args or integrality is not None:
             raise ValueError("a Problem holds its own bounds and args; do not pass them again")
-        x0, layout = _start_of(fun, x0), Layout()
-        candidates, fun, sign = [fun], fun.energy, 1.0
+        problem, x0, layout = fun, _start_of(fun, x0), Layout()
+        fun, sign, tracers = problem.energy, 1.0, [functools.partial(_traced, problem)]
     elif callable(fun):
         box, x0, layout = read_parameters(bounds, x0, integrality)
+        problem = Problem(_signed, box)
         # Integer arguments are traced unless the function needs their values, as for a shape.
         bound = [close(fun, *args, trace_integers=traced) for traced in (True, False)]
-        candidates = [Problem(_signed, box, (function, layout, sign)) for function in bound]
+        tracers = [functools.partial(_traced_as_now, f, box, layout, sign) for f in bound]
     else:
         raise TypeError(f"fun must be a function or a Problem, got {fun!r}")
 
     warning = None
-    for problem in [] if vectorized or workers else candidates:
+    for trace in [] if vectorized or workers else tracers:
         try:
-            traced = _value.trace(problem, individual(problem))
-            if isinstance(problem.space, Box) and not _reads_last_input(traced.jaxpr.jaxpr):
-                raise ValueError("its value came out constant, as when it catches JAX's errors")
+            traced = trace()
         except Exception as error:  # if the fault is the function's own, the host will meet it too
             if not isinstance(problem.space, Box):
                 raise
@@ -103,11 +103,24 @@ def read_objective(
                 "to silence this."
             )
         else:
-            require_scalar(traced.out_info)
-            return Objective(problem, x0, layout)
+            require_scalar(_value.eval_shape(traced, individual(traced)))
+            return Objective(traced, x0, layout)
     x64 = working_dtype() == np.float64
     host = Host(WithArgs(fun, args), layout, sign, vectorized, workers, warning, x64)
-    return Objective(replace(candidates[0], energy=host.energy), x0, layout, host)
+    return Objective(replace(problem, energy=host.energy), x0, layout, host)
+
+
+def _traced(problem: Problem) -> Problem:
+    """Return the problem, or raise whatever tracing it does."""
+    jaxpr = _value.trace(problem, individual(problem)).jaxpr.jaxpr
+    if isinstance(problem.space, Box) and not _reads_last_input(jaxpr):
+        raise ValueError("its value came out constant, as when it catches JAX's errors")
+    return problem
+
+
+def _traced_as_now(function: Closure, box: Box, layout: Layout, sign: float) -> Problem:
+    with captured.edition(function) as edition:
+        return _traced(Problem(_signed, box, (function, layout, sign, edition)))
 
 
 def _start_of(problem: Problem, x0: Any) -> np.ndarray | None:
@@ -127,7 +140,7 @@ def _reads_last_input(jaxpr: Any) -> bool:
     return id(jaxpr.outvars[0]) in reached
 
 
-def _signed(x: Array, function: Callable[[Any], Any], layout: Layout, sign: float) -> Array:
+def _signed(x: Array, function: Closure, layout: Layout, sign: float, _edition: str) -> Array:
     value = jnp.asarray(function(layout.decode(x, jnp)))
     return sign * (value if value.dtype.kind == "f" else value.astype(jnp.result_type(value, x)))
 

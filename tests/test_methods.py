@@ -90,6 +90,15 @@ def test_shrinking_methods_keep_to_low_subregions(method):
     assert visits[:, 4:].sum() == 0 and visits[:, 3].all()
 
 
+def test_chains_above_the_threshold_do_not_shrink_the_step():
+    bowl = pj.Problem(lambda x: (x**2).sum(), pj.Box([-99], [99]))
+    algorithm = pj.pisaa(bowl, 8, 1.0, 0.0, PARTITION, pj.moves.metropolis(0.01), margin=10.0)
+    start = algorithm.init(jax.random.key(SEED), [[0.0]] + [[90.0]] * 7)
+    state, _ = pj.run(algorithm, start, 2000)
+    assert (state.energy > 10 + 2).sum() == 7
+    assert 2 < 198 * state.step_sizes[0] < 8  # a lone chain settles near 3.6
+
+
 def test_ingbers_annealing():
     ladder = pj.schedules.ingber(20.0, rate=0.2, dim=2)
     result = run("vfsa", moves=[pj.moves.ingber(0.05)], temperature=ladder, iterations=3000)

@@ -63,12 +63,13 @@ def advance(algorithm: "Algorithm", state: State) -> tuple[State, Info]:
     shared = algorithm.problem, target, algorithm.lanes, algorithm.measures_travel
     scene = Scene(*shared, replicate, step, threshold, words[1:])
 
+    stranded = target.is_cut_off(replicate, chains.energy)
     chains, outcome = sweep(algorithm.moves, move, scene, chains)
     if any(move.local for move in algorithm.moves):
         chains = _remember_at_intervals(algorithm.lanes, chains, turn)
 
     state = _learn(algorithm, state, scene, chains, outcome, gain)
-    state = _tune(algorithm, state, outcome, move, adaptation)
+    state = _tune(algorithm, state, outcome, stranded, move, adaptation)
     state = _with_chains(state, chains)._replace(
         anchor=target.anchor,
         key=key,
@@ -160,24 +161,35 @@ def _learn(
 
 
 def _tune(
-    algorithm: "Algorithm", state: State, outcome: Outcome, move: Array, adaptation: Array
+    algorithm: "Algorithm",
+    state: State,
+    outcome: Outcome,
+    stranded: Array,
+    move: Array,
+    adaptation: Array,
 ) -> State:
     """Count what the move did, and nudge its step size towards its acceptance rate."""
     dtype, moves = adaptation.dtype, algorithm.moves
     # A trajectory's step should answer for its own error only: a shorter one cannot undo the bias.
     integrates = lookup(np.array([move.kind == "population" for move in moves]), move)
     success = jnp.where(integrates, outcome.unbiased, outcome.accepted)
-    columns = (*(getattr(outcome, name) for name in Counts._fields), success)
+    # No step is short enough for a chain above a shrinking method's ceiling, so it has no say.
+    votes = (outcome.proposed & ~stranded, success & ~stranded)
+    columns = (*(getattr(outcome, name) for name in Counts._fields), *votes)
     per_lane = jnp.stack([column.astype(dtype) for column in columns])
-    *sums, successes = per_lane.reshape(len(columns), algorithm.population, -1).sum(1)[..., None]
-    totals = Counts(*sums)
+    per_replicate = per_lane.reshape(len(columns), algorithm.population, -1).sum(1)
+    *sums, trials, successes = per_replicate[..., None]
     used = (jnp.arange(len(moves), dtype="i4") == move)[None]
     counts = jax.tree.map(
-        lambda old, new: old + jnp.where(used, new, 0).astype(old.dtype), state.counts, totals
+        lambda old, new: old + jnp.where(used, new, 0).astype(old.dtype),
+        state.counts,
+        Counts(*sums),
     )
     adapts = np.array([[move.acceptance is not None for move in moves]])
     wanted = np.array([[move.acceptance or 0 for move in moves]], dtype)
-    nudged = state.step_sizes * jnp.exp(adaptation * (successes / totals.proposed - wanted))
+    nudged = state.step_sizes * jnp.exp(adaptation * (successes / trials - wanted))
     nudged = jnp.clip(nudged, jnp.finfo(dtype).eps ** 2, algorithm.largest_step)
-    step_sizes = jnp.where(used & adapts & (adaptation > 0), nudged, state.step_sizes)
+    step_sizes = jnp.where(
+        used & adapts & (adaptation > 0) & (trials > 0), nudged, state.step_sizes
+    )
     return state._replace(counts=counts, step_sizes=step_sizes)

@@ -26,6 +26,9 @@ class Target(NamedTuple):
         ratio = lookup(theta, row + before) - lookup(theta, row + after) - change / self.temperature
         # A chain outside the support wanders freely until it finds it.
         ratio = jnp.where(old == jnp.inf, jnp.inf, ratio)
+        return jnp.where(self.is_cut_off(replicate, new), -jnp.inf, ratio)
+
+    def is_cut_off(self, replicate: Array, energy: Array) -> Array:
         if self.ceiling is None:
-            return ratio
-        return jnp.where(after <= lookup(self.ceiling, replicate), ratio, -jnp.inf)
+            return jnp.zeros(energy.shape, bool)
+        return self.locate(replicate, energy) > lookup(self.ceiling, replicate)

@@ -10,6 +10,8 @@ from matplotlib.ticker import NullLocator
 from benchmarks.paper.claims import mean_and_error
 
 ENERGY, WEIGHT_ERROR = "best energy", "squared error of log weights"
+LOG_WEIGHT_ERROR = f"log10 {WEIGHT_ERROR}"
+LINEAR = (ENERGY, LOG_WEIGHT_ERROR)  # the other quantities get a log axis
 DASHES = ("-", "--", ":", "-.")  # so that a line shows through another that coincides with it
 
 
@@ -66,11 +68,11 @@ def rivals(axes, title, run, methods, shown, populations):
 
 def _interval(values, ylabel):
     mean, error = mean_and_error(values)
-    low = mean - error if ylabel == ENERGY else np.maximum(mean - error, mean / 10)
+    low = mean - error if ylabel in LINEAR else np.maximum(mean - error, mean / 10)
     return mean, low, mean + error
 
 
 def _label(ax, title, xlabel, ylabel):
-    yscale = "linear" if ylabel == ENERGY else "log"
+    yscale = "linear" if ylabel in LINEAR else "log"
     ax.set(title=title, xlabel=xlabel, ylabel=ylabel, xscale="log", yscale=yscale)
     ax.legend(fontsize="small")

@@ -37,7 +37,7 @@ SCALES = {
 class Curves(NamedTuple):
     iteration: np.ndarray
     values: np.ndarray  # (replicates, records, ...)
-    last: np.ndarray  # the best individual, or the shares that visits tend to
+    last: np.ndarray  # the best individual, or the subregions that each replicate has seen
 
     @property
     def final(self):

@@ -53,7 +53,9 @@ def draw(lab, dim, run, errors):
         lines = {f"{n}-mer": figures.finals(run, POPULATIONS, length=n) for n in LENGTHS}
         figures.against(next(axes), f"{dim}-D, by length", "κ", lines)
         curves = figures.by_population(errors, (1, 10, 30))
-        figures.progress(next(axes), "13-mer, against a longer run", curves, figures.WEIGHT_ERROR)
+        figures.progress(
+            next(axes), "13-mer, against a longer run", curves, figures.LOG_WEIGHT_ERROR
+        )
         figures.rivals(axes, title, run, METHODS, (3 if dim == 2 else 10, 30), POPULATIONS)
 
 
@@ -63,7 +65,7 @@ def judge(dim, run, errors):
         claims.larger_is_better(f"κ = 30 beats 1 on the {length}-mer", run, length=length)
     text = "κ gains more on the 55-mer than on the 13-mer"
     claim(text, run, lambda end: (improvement(end), improvement(end, length=13)))
-    claims.larger_is_better("The 13-mer's weight error is lower at κ = 30 than at 1", errors)
+    claims.larger_is_better("The 13-mer's log10 weight error is lower at κ = 30 than at 1", errors)
     for name in ("VFSA", "AESAMC"):
         for population in (3 if dim == 2 else 10, 30):
             claims.beats(run, name, METHODS[name], population)

@@ -6,6 +6,8 @@ In 30-D the chains freeze above the last edge, where θ does nothing. So the par
 
 import functools
 
+import numpy as np
+
 import pisaa_jax as pj
 from benchmarks.paper import claims, figures
 from benchmarks.paper.claims import claim, improvement
@@ -13,7 +15,8 @@ from benchmarks.paper.lab import shortened
 from benchmarks.paper.weights import errors_against_longer_run
 
 POPULATIONS, FEWER = (1, 5, 14, 30), (1, 5, 30)
-DIMENSIONS, DECAYS, GRIDS = (2, 10, 30), (0.0, 0.1, 0.9, 5.0), (10, 50, 400)
+DIMENSIONS, DECAYS, GRIDS = (5, 10, 30), (0.0, 0.1, 0.9, 5.0), (10, 50, 400)
+MODERATE = (0.1, 0.9)  # the values of λ that the paper recommends
 METHODS = {"PISAA": "pisaa", "VFSA": "vfsa", "AESAMC": "aesamc"}
 
 
@@ -46,7 +49,7 @@ def draw(lab, run, small, errors):
         lines = {f"{d}-D": figures.finals(run, POPULATIONS, dim=d) for d in DIMENSIONS}
         figures.against(next(axes), "By dimension", "κ", lines)
         curves = figures.by_population(errors, FEWER)
-        figures.progress(next(axes), "2-D, against a longer run", curves, figures.WEIGHT_ERROR)
+        figures.progress(next(axes), "2-D, against a longer run", curves, figures.LOG_WEIGHT_ERROR)
 
         lines = {f"λ = {d}": {m: small(30, decay=d, edges=m).final for m in GRIDS} for d in DECAYS}
         figures.against(next(axes), "5-D shifted, κ = 30", "edges", lines)
@@ -64,11 +67,11 @@ def judge(run, errors):
     for dim in DIMENSIONS:
         claims.larger_is_better(f"κ = 30 beats 1 in {dim}-D", run, dim=dim)
     claims.larger_is_better("κ = 5 beats 1", run, large=5)
-    text = "κ gains more in 30-D than in 2-D"
-    claim(text, run, lambda end: (improvement(end), improvement(end, dim=2)))
+    text = "κ gains more in 30-D than in 5-D"
+    claim(text, run, lambda end: (improvement(end), improvement(end, dim=5)))
     text = "κ = 1 to 5 gains more than 5 to 30"
     claim(text, run, lambda end: (improvement(end, 1, 5), improvement(end, 5, 30)))
-    claims.larger_is_better("The weight error in 2-D is lower at κ = 30 than at 1", errors)
+    claims.larger_is_better("The log10 weight error in 2-D is lower at κ = 30 than at 1", errors)
     for name in ("VFSA", "AESAMC"):
         for population in (5, 14):
             claims.beats(run, name, METHODS[name], population)
@@ -79,16 +82,21 @@ def judge(run, errors):
 
 
 def judge_partition(small):
+    def average(end, decays=DECAYS, grids=GRIDS):
+        return np.mean([end(30, decay=d, edges=m) for d in decays for m in grids], axis=0)
+
     def lead(end, edges):
-        return end(30, edges=edges) - end(30, edges=edges, decay=5.0)
+        return average(end, MODERATE, [edges]) - average(end, [0.0, 5.0], [edges])
 
     claims.heading("Rastrigin, 5-D and shifted")
-    claim("400 edges beat 10 at κ = 30", small, lambda end: (end(30), end(30, edges=10)))
-    text = "λ = 0.1 gains more over 5 with 400 edges than with 10"
+    for m in (10, 50):
+        text = f"400 edges beat {m} at κ = 30, averaged over λ"
+        claim(text, small, lambda end, m=m: (average(end, grids=[400]), average(end, grids=[m])))
+    for d in (0.0, 5.0):
+        text = f"λ = 0.1 and 0.9 beat {d:g} at κ = 30, averaged over grids"
+        claim(text, small, lambda end, d=d: (average(end, MODERATE), average(end, [d])))
+    text = "They lead by more with 400 edges than with 10"
     claim(text, small, lambda end: (lead(end, 400), lead(end, 10)))
-    for decay in (0.0, 5.0):
-        text = f"λ = 0.1 beats {decay:g} at κ = 30"
-        claim(text, small, lambda end, decay=decay: (end(30), end(30, decay=decay)))
     text = "κ gains more with λ = 0.1 than with 5"
     claim(text, small, lambda end: (improvement(end), improvement(end, decay=5.0)))
     text = "κ gains more with 400 edges than with 10"

@@ -17,7 +17,7 @@ RECORDS = 24
 LONGEST_STRETCH = 10**5  # iterations
 SECONDS_BETWEEN_SAVES = 30
 LONGER = 10
-LEAST_SHARE = 0.005  # of the visits, for a subregion's weight to count
+COUNTED = 20  # subregions, by mass: in the rarest, even the longer run has not converged
 
 
 def log_weights(lab, name, problem, keywords, replicates):
@@ -35,7 +35,7 @@ def log_weights(lab, name, problem, keywords, replicates):
 
 
 def errors_against_longer_run(lab, name, problem, preset):
-    """Return `run(κ, equal_cost)`: the squared error of the log weights, less their mean."""
+    """Return `run(κ, equal_cost)`: log10 of the squared error of the centred log weights."""
     iterations = preset["iterations"]
     last_temperature = float(preset["temperature"](iterations))
     held = preset | {"iterations": LONGER * iterations, "temperature": last_temperature}
@@ -43,13 +43,15 @@ def errors_against_longer_run(lab, name, problem, preset):
     reference = log_weights(
         lab, (*name, "reference"), problem, keywords, max(2, lab.scale.replicates // 6)
     )
-    counted = reference.last.min(0) >= LEAST_SHARE
+    truth = reference.final.mean(0)
+    # The last subregion has no upper edge, and holds the chains that are trapped.
+    counted = np.argsort(np.where(reference.last.all(0), -truth, np.inf)[:-1])[:COUNTED]
 
     def run(population, equal_cost=False):
         keywords = lab.sized(problem, preset, population, equal_cost)
         curves = log_weights(lab, name, problem, keywords, lab.scale.replicates)
-        errors = (curves.values - reference.final.mean(0))[..., counted]
-        return curves._replace(values=errors.var(-1) * counted.sum())
+        errors = (curves.values - truth)[..., counted]
+        return curves._replace(values=np.log10(errors.var(-1) * len(counted) + 1e-12))
 
     return run
 
@@ -75,7 +77,7 @@ def _follow(algorithm, state, ends, checkpoint):
                 with replacing(checkpoint) as file:
                     np.savez(file, records, *jax.tree.leaves(state))
                 saved_at = time.monotonic()
-    return Curves(ends, records.swapaxes(0, 1), _shares(algorithm, state) * state.seen)
+    return Curves(ends, records.swapaxes(0, 1), state.seen)
 
 
 def _advance(shared, state):

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+__version__ = "0.1.0"
+
 if TYPE_CHECKING:
     from pisaa_jax import moves, plot, presets, problems
     from pisaa_jax.core import schedules

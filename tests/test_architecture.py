@@ -36,7 +36,7 @@ def test_imports_run_downwards(part):
         for name in imported(path):
             top, second, *_ = [*name.split("."), ""]
             assert not {top, f"{top}.{second}"} & FORBIDDEN.get(part, set()), (path, name)
-            if top == "pisaa_jax" and second != part:
+            if top == "pisaa_jax" and second not in (part, ""):
                 assert FLOORS[second] < FLOORS[part], (path, name)
 
 

@@ -205,6 +205,14 @@ def test_bad_sources(source, message):
         read_table(source)
 
 
+def test_a_mostly_empty_column_is_named_before_it_costs_most_rows(read):
+    text = "a,b,notes\n" + "x,y,\ny,x,\n" * 10 + "x,x,call\ny,y,call\n"
+    with pytest.raises(ValueError, match="20 of 22 rows.*mostly empty.*--ignore 'notes'"):
+        read(text)
+    with pytest.warns(UserWarning, match="20 of 22 rows.*dropped.*--ignore 'notes'"):
+        assert len(read(text, missing="drop").codes) == 2
+
+
 def test_limits_hold_for_files(read, monkeypatch):
     rows = "".join(f"v{i % 255}\n" for i in range(510))
     assert len(read("a\n" + rows).levels[0]) == 255

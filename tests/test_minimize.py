@@ -1,5 +1,7 @@
 """`minimize` on functions that JAX can trace. Most tests share one function, to compile once."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -216,6 +218,18 @@ def test_pytrees_integers_and_static_args():
     np.testing.assert_allclose(result.x["w"], [0, 0.1], atol=2e-3)
 
 
+def test_reading_past_the_bounds_is_an_error():
+    with pytest.raises(IndexError, match="index 3"):
+        pj.minimize(lambda x: jnp.sin(x[0]) + x[3] ** 2, BOUNDS)
+
+
+def test_a_result_survives_pickling_and_a_numpy_generator_seeds():
+    result = solve(iterations=50, seed=np.random.default_rng(SEED))
+    copy = pickle.loads(pickle.dumps(result))
+    assert_same_result(copy, solve(iterations=50, seed=np.random.default_rng(SEED)))
+    assert copy.settings["moves"][0][0].propose.function == pj.moves.metropolis().propose.function
+
+
 def test_float64_and_no_setting_is_changed():
     before = dict(jax.config.values)
     with jax.enable_x64(True):
@@ -241,7 +255,8 @@ def test_float64_and_no_setting_is_changed():
         ({"method": "cma"}, "method"),
         ({"seed": -1}, "seed"),
         ({"devices": 99}, "devices"),
-        ({"workers": 2}, "workers"),
+        ({"workers": -1}, "workers must be a pool"),
+        ({"fun": lambda x: None}, "got None"),
         ({"integrality": True, "bounds": [(0.2, 0.8)]}, "no integer"),
         ({"fun": lambda x: x}, r"shape \(3,\)"),
         ({"fun": pj.problems.rastrigin(3)}, "own bounds"),

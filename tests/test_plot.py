@@ -1,3 +1,5 @@
+import dataclasses
+
 import matplotlib
 import numpy as np
 import pytest
@@ -37,6 +39,20 @@ def test_draws_over_the_density():
     assert len(pj.plot.draws(samples, MIXTURE).collections[0].get_offsets()) == 2000
     assert pj.plot.draws(samples, lambda x: -float(x @ x)).figure.axes[1].get_ylabel()
     assert "independent" in repr(samples)
+    with pytest.raises(TypeError, match="minimize"):
+        pj.plot.convergence(samples)
+    with pytest.raises(ValueError, match="coordinates"):
+        pj.plot.draws(samples, coordinates=(0, 2))
+
+    named = dataclasses.replace(samples, draws=dict(zip("ab", samples.draws.T, strict=True)))
+    ax = pj.plot.draws(named, lambda p: -((p["a"] - 8) ** 2) - (p["b"] - 2) ** 2, None, (1, 0))
+    peak = ax.collections[1].get_paths()[-1].vertices.mean(0)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "a") and peak == pytest.approx([2, 8], 0.1)
+    assert "float64" not in repr(named)
+
+    ax = pj.plot.draws(dataclasses.replace(samples, draws=samples.draws[:, :1]), lambda x: -x)
+    xs, density = ax.lines[0].get_data()
+    np.testing.assert_allclose(density, np.exp(xs[0] - xs), rtol=0.01)
 
 
 def test_folds_and_images():

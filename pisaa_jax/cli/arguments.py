@@ -4,6 +4,8 @@ import argparse
 import re
 from typing import Any, NoReturn
 
+import pisaa_jax
+
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -24,7 +26,9 @@ def number(text: str) -> float:
 
 def parser() -> Parser:
     top = Parser(prog="pisaa", description="Global optimisation with PISAA.")
-    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    top.add_argument("--version", action="version", version=f"%(prog)s {pisaa_jax.__version__}")
+    names = "{fold,restore,learn-network,minimize}"  # so that a bare `pisaa` lists them
+    commands = top.add_subparsers(dest="command", required=True, metavar=names)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary)

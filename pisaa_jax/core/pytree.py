@@ -65,6 +65,9 @@ class Constant:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constant) and self._key == other._key
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constant, (self.value,)  # the key may hold an address, or a type with no name
+
     def __repr__(self) -> str:
         return repr(self.value)
 

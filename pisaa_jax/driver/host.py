@@ -130,6 +130,8 @@ def _frames_in_package() -> int:
 def _scalar(value: Any) -> float:
     if isinstance(value, float):
         return value
+    if value is None:
+        raise TypeError("the objective must return a real number, got None: is `return` missing?")
     array = np.asarray(value)
     require_scalar(array)
     return float(array.item())

@@ -1,5 +1,6 @@
 """From whatever the user passed to a problem that the loop can run."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -71,8 +72,13 @@ def read_objective(
 ) -> Objective:
     """Trace `sign * fun` if JAX can, else arrange to call it on the host."""
     workers = getattr(workers, "map", workers)
-    if workers is not None and (not callable(workers) or vectorized):
-        raise TypeError("workers must be a pool or a `map` function, and excludes vectorized")
+    if workers is not None and not callable(workers):
+        raise TypeError(
+            f"workers must be a pool, such as a ProcessPoolExecutor, or a `map`; got {workers!r}. "
+            "A function that JAX can trace uses all cores without one"
+        )
+    if workers is not None and vectorized:
+        raise TypeError("give workers or vectorized, not both")
     args = args if isinstance(args, tuple) else (args,)
     tracers: list[Callable[[], Problem]]
     if isinstance(fun, Problem):
@@ -103,7 +109,7 @@ def read_objective(
                 "to silence this."
             )
         else:
-            require_scalar(_value.eval_shape(traced, individual(traced)))
+            require_scalar(_trace(traced).out_info)
             return Objective(traced, x0, layout)
     x64 = working_dtype() == np.float64
     host = Host(WithArgs(fun, args), layout, sign, vectorized, workers, warning, x64)
@@ -112,7 +118,7 @@ def read_objective(
 
 def _traced(problem: Problem) -> Problem:
     """Return the problem, or raise whatever tracing it does."""
-    jaxpr = _value.trace(problem, individual(problem)).jaxpr.jaxpr
+    jaxpr = _trace(problem).jaxpr.jaxpr
     if isinstance(problem.space, Box) and not _reads_last_input(jaxpr):
         raise ValueError("its value came out constant, as when it catches JAX's errors")
     return problem
@@ -121,6 +127,13 @@ def _traced(problem: Problem) -> Problem:
 def _traced_as_now(function: Closure, box: Box, layout: Layout, sign: float) -> Problem:
     with captured.edition(function) as edition:
         return _traced(Problem(_signed, box, (function, layout, sign, edition)))
+
+
+def _trace(problem: Problem) -> Any:
+    # JAX would quietly read `x[1]` for `x[2]` when the bounds are one pair short.
+    strict = getattr(jax._src.config, "check_static_indices", contextlib.nullcontext)
+    with strict(True):
+        return _value.trace(problem, individual(problem))
 
 
 def _start_of(problem: Problem, x0: Any) -> np.ndarray | None:

@@ -78,6 +78,8 @@ class Options:
 
 
 def seed_words(seed: Any) -> tuple[int, ...]:
+    if isinstance(seed, np.random.Generator):
+        return tuple(seed.integers(2**32, size=2).tolist())
     if isinstance(seed, jax.Array | np.ndarray):
         if jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key) and seed.ndim == 0:
             seed = jax.random.key_data(seed)

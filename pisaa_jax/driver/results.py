@@ -124,7 +124,9 @@ class Samples(_Summary):
 
 
 def _brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name!r}: {_brief(part)}" for name, part in value.items()) + "}"
+    if isinstance(value, np.ndarray) and value.ndim > 1:
+        return f"an array of shape {value.shape}"
     with np.printoptions(precision=6, threshold=8, edgeitems=3, linewidth=10**6):
-        if isinstance(value, np.ndarray) and value.ndim > 1:
-            return f"an array of shape {value.shape}"
-        return str(value)
+        return np.array2string(np.asarray(value)) if hasattr(value, "shape") else str(value)

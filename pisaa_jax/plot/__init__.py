@@ -1,7 +1,8 @@
 """Pictures of results. Each function takes an optional matplotlib axes, and returns it."""
 
+from pisaa_jax.plot.densities import draws
 from pisaa_jax.plot.graphs import network
-from pisaa_jax.plot.runs import acceptance, convergence, draws, visits, weights
+from pisaa_jax.plot.runs import acceptance, convergence, visits, weights
 from pisaa_jax.plot.shapes import fold, restoration
 
 __all__ = [

@@ -1,18 +1,12 @@
 """How a run went."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pisaa_jax.core.problem import Problem
 from pisaa_jax.driver.results import Result, Samples
-from pisaa_jax.plot.canvas import BLUE, GREY, ORANGE, axes_or_new
-
-GRID = 200
-LOG_DENSITY_SHOWN = 15  # below the peak
+from pisaa_jax.plot.canvas import BLUE, ORANGE, axes_or_new
 
 
 def convergence(result: Result, ax: Any = None, label: str | None = None) -> Any:
@@ -20,6 +14,8 @@ def convergence(result: Result, ax: Any = None, label: str | None = None) -> Any
 
     With a `label`, several results can share the axes.
     """
+    if isinstance(result, Samples):
+        raise TypeError("convergence draws a result of minimize; for samples, use draws or visits")
     ax, trace = axes_or_new(ax), result.trace
     best = np.where(np.isfinite(trace.best_energy), trace.best_energy, np.nan)
     median, low, high = np.median(best, axis=0), best.min(0), best.max(0)
@@ -72,45 +68,6 @@ def acceptance(result: Result | Samples, ax: Any = None) -> Any:
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set(xlabel="proposals accepted", title="Acceptance by move", ylim=(len(rates) - 0.4, -0.6))
     return ax
-
-
-def draws(
-    samples: Samples,
-    logdensity: Callable[[Any], Any] | Problem | None = None,
-    ax: Any = None,
-    coordinates: tuple[int, int] = (0, 1),
-) -> Any:
-    """2,000 equally weighted draws of two coordinates; in 2-D, over the density if it is given."""
-    leaves = jax.tree.leaves(samples.resample(2000))
-    points = np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
-    if points.shape[1] < 2 or (logdensity is not None and points.shape[1] != 2):
-        raise ValueError(
-            f"draws needs 2 coordinates, or more with no density; got {points.shape[1]}"
-        )
-    ax = axes_or_new(ax, (6, 4.8))
-    ax.scatter(
-        *points[:, coordinates].T, s=4, color="#C2410C", linewidth=0, zorder=2, label="draws"
-    )
-    if logdensity is not None:
-        xs, ys = (np.linspace(low, high, GRID) for low, high in (ax.get_xlim(), ax.get_ylim()))
-        heights = _heights(logdensity, np.stack(np.meshgrid(xs, ys), -1).reshape(-1, 2))
-        heights = np.fmax(heights - np.nanmax(heights), -LOG_DENSITY_SHOWN).reshape(GRID, GRID)
-        levels = np.linspace(-LOG_DENSITY_SHOWN, 0, 11)
-        contours = ax.contourf(xs, ys, heights, levels, cmap="Blues", alpha=0.7, zorder=1)
-        ax.figure.colorbar(contours, ax=ax, label="log density, relative to the peak")
-    first, second = coordinates
-    ax.set(xlabel=f"x[{first}]", ylabel=f"x[{second}]", title="Equally weighted draws")
-    ax.legend(markerscale=3, edgecolor=GREY)
-    return ax
-
-
-def _heights(logdensity: Any, points: np.ndarray) -> np.ndarray:
-    function = logdensity.energy if isinstance(logdensity, Problem) else logdensity
-    try:
-        values = np.asarray(jax.vmap(function)(points))
-    except Exception:  # not traceable; an error of the function's own comes again below
-        values = np.array([function(point) for point in points])
-    return -values if isinstance(logdensity, Problem) else values
 
 
 def _by_subregion(ax: Any) -> Any:

@@ -63,7 +63,7 @@ def minimize(
         bounds: a `(low, high)` pair for each coordinate, SciPy's `Bounds`, a `Box`, or a dict of
             pairs when `x` is a dict.
         x0: a start, or one for each chain. Needed where a bound is infinite.
-        seed: an int or a JAX key.
+        seed: an int, a JAX key or a NumPy `Generator`.
         method: "pisaa", or a rival: "saa", "psaa", "samc", "sa", "vfsa", "asamc", "aesamc".
         population, replicates: chains that share a bias, and how many such populations.
         iterations, max_evaluations, max_time, target: stop at whichever comes first. With no

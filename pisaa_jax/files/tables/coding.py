@@ -1,5 +1,6 @@
 """From rows of cells to level codes."""
 
+import warnings
 from array import array
 from collections.abc import Sequence
 from itertools import compress
@@ -90,27 +91,37 @@ def _scan(rows: Rows, columns: list[_Column], keep: list[bool]) -> tuple[np.ndar
 
 
 def _without_gaps(table: Table, lines: array, missing: Missing) -> Table:
-    incomplete = np.zeros(len(lines), bool)
+    incomplete, advice = np.zeros(len(lines), bool), ""
     for name, levels, codes in zip(*table[:2], table.codes.T, strict=True):
         if GAPS.issuperset(levels):
             raise ValueError(f"column {name!r} has no values; {ignore_option(name)}")
         if GAPS.intersection(levels):
-            incomplete |= np.array([level in GAPS for level in levels])[codes]
+            gaps = np.array([level in GAPS for level in levels])[codes]
+            incomplete |= gaps
+            if gaps.mean() > 0.5:
+                advice = f"column {name!r} is mostly empty, so {ignore_option(name)}; or "
     if not incomplete.any():
         return table
+    count = f"{incomplete.sum():,} of {len(lines):,} rows"
     if missing == "error":
         row = int(incomplete.argmax())
         name, gap = next(pair for pair in row_values(table, row).items() if pair[1] in GAPS)
         raise ValueError(
             f"{place(row, lines[row])}, column {name!r} is "
-            f"{f'marked as missing ({gap})' if gap else 'blank'}, and {incomplete.sum():,} of "
-            f"{len(lines):,} rows are incomplete; drop them with missing='drop' (--missing drop), "
+            f"{f'marked as missing ({gap})' if gap else 'blank'}, and {count} are incomplete; "
+            f"{advice}drop them with missing='drop' (--missing drop), "
             "or keep such cells as a level with missing='level' (--missing level)"
         )
     if incomplete.all():
         raise ValueError(
             "every row has a missing value; set missing='level' (--missing level), "
             "or leave out the emptiest columns with ignore= (--ignore)"
+        )
+    if incomplete.mean() > 0.25:
+        warnings.warn(
+            f"{count} are incomplete and were dropped; {advice}to keep them, set missing='level' "
+            "(--missing level)",
+            stacklevel=4,
         )
     return table._replace(codes=table.codes[~incomplete])
 

@@ -78,7 +78,7 @@ def _find_encoding(file: IO[bytes]) -> str:
         return "utf-16-be" if even > odd else "utf-16-le"
     controls = len(re.findall(rb"[\x00-\x08\x0e-\x1a]", head))
     if head.startswith(_ARCHIVES) or controls > 3 + len(head) / 20:
-        raise ValueError("this is not a text file; unpack it, or save the table as CSV")
+        raise ValueError("this is not a text file; save a workbook as CSV, or unpack an archive")
     try:
         for _ in codecs.iterdecode(_blocks(file), "utf-8"):
             pass

@@ -1,0 +1,87 @@
+"""Draws over the density that they came from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from pisaa_jax.core.problem import Problem
+from pisaa_jax.driver.parameters import Layout
+from pisaa_jax.driver.results import Samples
+from pisaa_jax.plot.canvas import BLUE, GREY, axes_or_new
+
+GRID = 200
+LOG_DENSITY_SHOWN = 15  # below the peak
+RED = "#C2410C"
+
+Heights = Callable[[np.ndarray], np.ndarray]  # from rows of coordinates to log densities
+
+
+def draws(
+    samples: Samples,
+    logdensity: Callable[[Any], Any] | Problem | None = None,
+    ax: Any = None,
+    coordinates: tuple[int, int] = (0, 1),
+) -> Any:
+    """Equally weighted draws of two coordinates, or a histogram if there is only one.
+
+    In one or two dimensions, `logdensity`, a function of one draw, is shown behind them.
+    """
+    leaves, structure = jax.tree.flatten_with_path(samples.resample(20_000))
+    points = np.hstack([leaf.reshape(len(leaf), -1) for _, leaf in leaves])
+    names = [name for path, leaf in leaves for name in _names(path, leaf.shape[1:])]
+    if logdensity is not None and len(names) > 2:
+        raise ValueError(f"a density can be drawn in 1 or 2 dimensions, not {len(names)}")
+    if len(names) > 1 and not all(0 <= i < len(names) for i in coordinates):
+        raise ValueError(f"coordinates must lie in 0 to {len(names) - 1}, got {coordinates}")
+    layout = Layout(structure, tuple(leaf.shape[1:] for _, leaf in leaves))
+    heights = None if logdensity is None else _as_heights(logdensity, layout)
+    ax = axes_or_new(ax, (6, 4.8))
+    if len(names) == 1:
+        _histogram(ax, points[:, 0], heights)
+        ax.set(xlabel=names[0], ylabel="density")
+    else:
+        _scatter(ax, points[:2000], heights, coordinates)
+        ax.set(xlabel=names[coordinates[0]], ylabel=names[coordinates[1]])
+    ax.set_title("Equally weighted draws")
+    ax.legend(markerscale=3, edgecolor=GREY)
+    return ax
+
+
+def _histogram(ax: Any, points: np.ndarray, heights: Heights | None) -> None:
+    ax.hist(points, 80, density=True, color=RED, alpha=0.6, label="draws")
+    if heights is not None:
+        xs = np.linspace(points.min(), points.max(), 5 * GRID)
+        density = np.nan_to_num(np.exp(heights(xs[:, None])))
+        ax.plot(xs, density / np.trapezoid(density, xs), color=BLUE, label="true density")
+
+
+def _scatter(ax: Any, points: np.ndarray, heights: Heights | None, order: tuple[int, int]) -> None:
+    ax.scatter(*points[:, order].T, s=4, color=RED, linewidth=0, zorder=2, label="draws")
+    if heights is not None:
+        xs, ys = (np.linspace(low, high, GRID) for low, high in (ax.get_xlim(), ax.get_ylim()))
+        grid = np.stack(np.meshgrid(xs, ys), -1).reshape(-1, 2)[:, order]
+        shown = np.fmax(heights(grid), -LOG_DENSITY_SHOWN).reshape(GRID, GRID)
+        levels = np.linspace(-LOG_DENSITY_SHOWN, 0, 11)
+        contours = ax.contourf(xs, ys, shown, levels, cmap="Blues", alpha=0.7, zorder=1)
+        ax.figure.colorbar(contours, ax=ax, label="log density, relative to the peak")
+
+
+def _names(path: Any, shape: tuple[int, ...]) -> list[str]:
+    stem = jax.tree_util.keystr(path, simple=True, separator=".").replace("$", r"\$") or "x"
+    return [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+
+def _as_heights(logdensity: Any, layout: Layout) -> Heights:
+    function, sign = (logdensity.energy, -1) if isinstance(logdensity, Problem) else (logdensity, 1)
+
+    def heights(points: np.ndarray) -> np.ndarray:
+        try:
+            values = np.asarray(jax.vmap(function)(layout.decode(points)))
+        except Exception:  # not traceable; an error of the function's own comes again below
+            values = np.array([function(layout.decode(point)) for point in points])
+        values = sign * values.ravel()
+        return values - np.nanmax(values)
+
+    return heights

@@ -19,14 +19,18 @@ SHOWN = 6  # subregions
 def study(lab):
     problem, preset = pj.problems.gaussian_mixture(), pj.presets.gaussian_mixture(lab.scale.mixture)
 
-    def estimates(population, equal_cost=False, power=0.55, start="modes"):
+    def estimates(population, equal_cost=False, power=0.55, start="modes", crossover=True):
         """The normalised log weights, and the truth at each record's own temperature."""
         gain = pj.schedules.gain(100, power)
-        keywords = lab.sized(problem, preset | {"gain": gain}, population, equal_cost)
+        moves = [move for move in preset["moves"] if crossover or not move.partners]
+        keywords = lab.sized(
+            problem, preset | {"gain": gain, "moves": moves}, population, equal_cost
+        )
         if start == "modes":
             keywords["x0"] = np.resize(MEANS, (keywords["population"], 2))
         replicates = REPLICATES_FACTOR * lab.scale.replicates
-        curves = log_weights(lab, ("mixture", power, start), problem, keywords, replicates)
+        name = "mixture", power, start, crossover
+        curves = log_weights(lab, name, problem, keywords, replicates)
         truth = true_log_weights(keywords["temperature"](curves.iteration))
         return curves._replace(values=special.log_softmax(curves.values, -1)), truth
 
@@ -88,7 +92,16 @@ def judge(run, masses):
     def log_gain(end, power):
         return np.log(end(30, power=power) / end(1, power=power))
 
-    both = (False, True)
+    def efficiency(crossover):
+        (many, many_error), (one, one_error) = (
+            claims.mean_and_error(curves.final)
+            for curves in (run(30, True, crossover=crossover), run(1))
+        )
+        error = many / one * np.hypot(many_error / many, one_error / one)
+        outcome = "holds" if abs(many / one - predicted) <= error else "fails"
+        return f"**{outcome}**: {many / one:.3f} ± {error:.3f}"
+
+    both, predicted = (False, True), 30 ** (0.55 - 1)
     claims.heading("Mixture")
     for k in POPULATIONS:
         text = f"The first six masses average within 0.01 of the truth, κ = {k}"
@@ -100,6 +113,9 @@ def judge(run, masses):
         claims.larger_is_better(f"It is lower at κ = 30 than at 1, β = {power}", run, power=power)
     text = "More so for β = 0.55 than for 0.95, as a log ratio"
     claims.claim(text, run, lambda end: (log_gain(end, 0.55), log_gain(end, 0.95)))
+    text = f"Relative efficiency at κ = 30, β = 0.55 is κ^(β-1) = {predicted:.3f}"
+    print_row(text, "n/a", efficiency(crossover=True))
+    print_row("Control: the same with no crossovers, as one chain has", "n/a", efficiency(False))
 
 
 def fit_slopes(run):

@@ -71,7 +71,9 @@ def judge(run, errors):
     claim(text, run, lambda end: (improvement(end), improvement(end, dim=5)))
     text = "κ = 1 to 5 gains more than 5 to 30"
     claim(text, run, lambda end: (improvement(end, 1, 5), improvement(end, 5, 30)))
-    claims.larger_is_better("The log10 weight error in 2-D is lower at κ = 30 than at 1", errors)
+    for population in FEWER[1:]:
+        text = f"The log10 weight error in 2-D is lower at κ = {population} than at 1"
+        claims.larger_is_better(text, errors, large=population)
     for name in ("VFSA", "AESAMC"):
         for population in (5, 14):
             claims.beats(run, name, METHODS[name], population)

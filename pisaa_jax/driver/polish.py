@@ -16,7 +16,7 @@ from pisaa_jax.driver.runner import CHUNK_SECONDS, Runner
 
 FIRST_STEP = 1e-3  # of the box's scale
 PATIENCE = 12  # trials in a row without progress, before a point counts as finished
-DIFFERENCE = 1e-8  # of the box's scale, for finite differences in float64
+DIFFERENCE = {"float64": 1e-8, "float32": 3e-4}  # of the box's scale, for finite differences
 lbfgs = optax.scale_by_lbfgs(memory_size=8)
 
 
@@ -39,7 +39,7 @@ def polish(runner: Runner, points: np.ndarray, most: float) -> tuple[np.ndarray,
     Returns the points, their energies, and their slopes as a share of those at the start: NaN
     where the gradient was always zero or NaN.
     """
-    by_differences = runner.objective.host is not None
+    by_differences = not runner.objective.differentiable
     program = _by_differences if by_differences else _by_gradient
     cost = points[..., 0].size * (points.shape[-1] + 1 if by_differences else 1)
     descent, budget, done = _start(points), runner.budget, 0
@@ -85,7 +85,8 @@ def _by_differences(shared: tuple[Any, Lanes, int], descent: Descent) -> Descent
     box = problem.space
 
     def measure(x: Array) -> tuple[Array, Array]:
-        step = jnp.where(x + DIFFERENCE * box.scale > box.upper, -DIFFERENCE, DIFFERENCE)
+        forward = DIFFERENCE[x.dtype.name]
+        step = jnp.where(x + forward * box.scale > box.upper, -forward, forward)
         points = jnp.vstack([x, x[None] + jnp.diag(step * box.scale)])
         energies = jax.vmap(problem.evaluate)(points)
         return energies[0], (energies[1:] - energies[0]) / step

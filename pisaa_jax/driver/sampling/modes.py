@@ -16,8 +16,10 @@ SAME_MODE = 0.01  # of the box's scale
 def find_modes(runner: Runner) -> np.ndarray:
     """Descend from many random points. Return distinct minima, the lowest first."""
     objective, budget, box = runner.objective, runner.budget, runner.box
-    cost = 60 * runner.chains * (objective.dimension + 1 if objective.host else 1)
-    rounds = min(4 if objective.host else STARTS / runner.chains, budget.max_evaluations / cost / 5)
+    cost = 60 * runner.chains * _slope_cost(runner)
+    rounds = min(STARTS / runner.chains, budget.max_evaluations / cost / 5)
+    if objective.host:  # each call is dear, so a budget in iterations binds too
+        rounds = min(rounds, max(4, budget.max_iterations * runner.chains / cost / 5))
     points, energies = [], []
     for i in range(int(np.ceil(rounds)) if rounds >= 1 else 0):
         if i and budget.tick() > budget.max_time / 4:
@@ -40,6 +42,10 @@ def find_modes(runner: Runner) -> np.ndarray:
     return np.array(modes)
 
 
+def _slope_cost(runner: Runner) -> int:
+    return 1 if runner.objective.differentiable else runner.objective.dimension + 1
+
+
 def _outliers(runner: Runner) -> np.ndarray:
     """Take a few steps downhill from very many points, and keep those that end furthest apart.
 
@@ -49,8 +55,9 @@ def _outliers(runner: Runner) -> np.ndarray:
     wanted = min(
         SCREENED, 256 * 2 ** min(runner.objective.dimension / 2, 9), 2**20 / runner.box.scale.size
     )
+    cost = SCREENING_STEPS * _slope_cost(runner)
     affordable = min(
-        budget.max_evaluations / SCREENING_STEPS / 20, budget.max_iterations * runner.chains / 100
+        budget.max_evaluations / cost / 20, budget.max_iterations * runner.chains / 100
     )
     while not ends or (len(ends) < min(wanted, affordable) and budget.tick() < budget.max_time / 4):
         starts = batches.confine(runner, batches.draw(runner, runner.generator(2, len(ends))))

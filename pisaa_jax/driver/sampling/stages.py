@@ -65,8 +65,7 @@ class Sampling:
 
 def begin(runner: Runner) -> Sampling:
     objective, found = runner.objective, np.zeros(0)
-    searches = objective.differentiable or objective.host
-    if searches and runner.options.polish and not runner.starts_are_given:
+    if objective.box is not None and runner.options.polish and not runner.starts_are_given:
         found = modes.find_modes(runner)
     state = first_state(runner, found)
     fit, scale = NO_FIT, np.zeros(0)

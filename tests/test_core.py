@@ -115,11 +115,11 @@ def test_small_steps_are_not_lost_on_a_large_theta():
 
 @pytest.mark.parametrize("smoothing", [0, 2])
 def test_theta_converges_to_the_subregion_masses(smoothing):
-    partition = pj.Partition.uniform(-1.0, 5.0, edges=7, decay=0.1, smoothing=smoothing)
+    partition = pj.Partition.uniform(-1.5, 4.5, edges=7, decay=0.1, smoothing=smoothing)
     problem = pj.Problem(lambda x: x @ x / 2, pj.Box([-9.0] * 2, 9.0))
     algorithm = pj.pisaa(problem, 64, 1.0, pj.schedules.gain(100, 0.8), partition, ONE_MOVE)
     state, _ = pj.run(algorithm, algorithm.init(KEY), 30_000)
-    expected = np.diff(stats.expon.cdf([-np.inf, *range(-1, 6), np.inf]))
+    expected = np.diff(stats.expon.cdf([-np.inf, *np.arange(-1.5, 5), np.inf]))
     np.testing.assert_allclose(algorithm.subregion_mass(state), expected, rtol=0.1, atol=1e-6)
 
 

@@ -118,6 +118,14 @@ def test_a_version_1_file_resumes(saved):
     np.testing.assert_array_equal(result.trace.iteration[:5], arrays["records"][:5, 0])
 
 
+def test_a_version_1_sampling_file_resumes(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "data" / "version-1-sample.npz", tmp_path / "run.npz")
+    kept = read_checkpoint(path)[1]["draws.x"].reshape(-1, 2)
+    samples = pj.sample(lambda x: -bowl(x) / 0.02, [(-1, 1)] * 2, iterations=300, checkpoint=path)
+    assert samples.nit == 300 and len(samples.draws) > len(kept) > 0
+    np.testing.assert_array_equal(samples.draws[: len(kept)], kept)
+
+
 @pytest.mark.parametrize(
     ("change", "words"),
     [

@@ -1,13 +1,14 @@
 """What a move is: a function from one individual to a proposal."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 from jax import Array
 
 from pisaa_jax.core.checks import finite_number, whole_number
 from pisaa_jax.core.pytree import close, pytree, static
 
+# A "population" move vectorises itself, as `propose(scene, chains)`. That kind is private.
 Kind = Literal["mutation", "crossover", "exchange", "population"]
 
 
@@ -38,8 +39,7 @@ class Move:
     Args:
         kind: a "mutation" acts alone. A "crossover" reads `partners` individuals from the frozen
             half of the population. In an "exchange", two chains with the same random numbers each
-            read the other, and are accepted together. A "population" move is a mutation that
-            vectorises itself, as `propose(scene, chains)`.
+            read the other, and are accepted together.
         step: the first step size.
         acceptance: the rate that the step size adapts towards; None keeps it fixed.
         local: the proposal carries its own energy `change`, so the energy is not called.
@@ -66,7 +66,7 @@ class Move:
     name: str = static(default="")
 
     def __post_init__(self) -> None:
-        if self.kind not in ("mutation", "crossover", "exchange", "population"):
+        if self.kind not in get_args(Kind):
             raise ValueError(f"kind must be mutation, crossover or exchange, got {self.kind!r}")
         partners = {"crossover": whole_number("partners", self.partners), "exchange": 1}
         vars(self).update(

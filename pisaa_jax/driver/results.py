@@ -128,5 +128,5 @@ def _brief(value: Any) -> str:
         return "{" + ", ".join(f"{name!r}: {_brief(part)}" for name, part in value.items()) + "}"
     if isinstance(value, np.ndarray) and value.ndim > 1:
         return f"an array of shape {value.shape}"
-    with np.printoptions(precision=6, threshold=8, edgeitems=3, linewidth=10**6):
+    with np.printoptions(precision=6, threshold=12, edgeitems=3, linewidth=10**6):
         return np.array2string(np.asarray(value)) if hasattr(value, "shape") else str(value)

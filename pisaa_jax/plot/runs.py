@@ -41,7 +41,7 @@ def weights(result: Result | Samples, ax: Any = None) -> Any:
     centred = theta - np.nanmax(theta, axis=1, keepdims=True, initial=-np.inf)
     lines = ax.plot(centred.T, marker=".", color=BLUE, alpha=0.7)
     ax.set(ylabel="θ, relative to its largest", title="The bias: a higher θ pushes chains away")
-    ax.legend(lines[:1], ["one replicate"])
+    ax.legend(lines[:1], ["a line for each replicate"])
     return _by_subregion(ax)
 
 

@@ -1,0 +1,37 @@
+"""Every released name, argument and flag still exists, with arguments in the same places."""
+
+import dataclasses
+import inspect
+
+import pisaa_jax as pj
+from pisaa_jax.cli.arguments import parser
+from tests.helpers import ROOT
+
+
+def public_surface():
+    for module in (pj, pj.moves, pj.plot, pj.presets, pj.problems, pj.schedules):
+        for name in module.__all__:
+            yield from described(f"{module.__name__.split('.')[-1]}.{name}", getattr(module, name))
+    for name in ("uniform", "following"):
+        yield from described(f"Partition.{name}", getattr(pj.Partition, name))
+    for name in ("resample", "expectation"):
+        yield from described(f"Samples.{name}", getattr(pj.Samples, name))
+    commands = next(action.choices for action in parser()._actions if action.choices)
+    for name, command in commands.items():
+        yield from (f"pisaa {name} {flag}" for flag in command._option_string_actions)
+
+
+def described(name, value):
+    yield name
+    if value in (pj.Result, pj.Samples):  # users read these, and never build them
+        yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
+    elif callable(value) and value is not pj.Partition:  # that is built by its class methods
+        for place, argument in enumerate(inspect.signature(value).parameters.values()):
+            is_positional = argument.kind == argument.POSITIONAL_OR_KEYWORD
+            yield f"{name}({argument.name}" + (f" at {place})" if is_positional else ")")
+
+
+def test_nothing_released_has_gone_and_nothing_public_is_unlisted():
+    released = set((ROOT / "tests" / "data" / "public.txt").read_text().splitlines())
+    assert not released - set(public_surface()), "these were released, and must keep working"
+    assert not set(public_surface()) - released, "add these to public.txt: they are kept for good"

@@ -15,6 +15,7 @@ from pisaa_jax.driver.captured import edition
 SCRIPT = """
 number, array, unrelated = 1.0, np.zeros(3), 0
 table, options, frame = {"a": [1, 2]}, types.SimpleNamespace(a=1), pandas.DataFrame({"a": [1.0]})
+long = [0.5] * 30_000
 on_device, missing, calls = jnp.zeros(3), float("nan"), []
 
 def helper():
@@ -27,7 +28,7 @@ class Model:
     def loss(self):
         self.calls += 1
         calls.append(1)
-        return helper(), array, table, options, frame, on_device, missing, config.a, self.data
+        return helper(), long, array, table, options, frame, on_device, missing, config.a, self.data
 
 model = Model()
 """
@@ -46,6 +47,7 @@ def edition_of(function):
         ("array[1] = 5", True),
         ("table['a'][0] = 5", True),
         ("table['b'] = 5", True),
+        ("long[-1] = 5", True),
         ("options.a = 2", True),
         ("config.a = 2", True),
         ("frame.loc[0, 'a'] = 2", True),

@@ -119,11 +119,11 @@ def test_a_narrow_mode_with_a_tiny_basin_is_found():
 
 def test_modes_are_found_without_a_gradient():
     def opaque(x):
-        """The narrow mode's basin is about 2% of the box. JAX cannot differentiate the loop."""
+        """The narrow mode's basin is 0.3% of the box. JAX cannot differentiate the loop."""
         value = two_modes(x, 0.3, (0.3, 0.6))
         return jax.lax.while_loop(lambda v: v > 1e9, lambda v: v / 2, value)
 
-    samples = pj.sample(opaque, [(-20, 20)] * 6, iterations=5000, seed=SEED)
+    samples = pj.sample(opaque, [(-20, 20)] * 10, population=8, replicates=2, seed=SEED)
     assert "hamiltonian" not in samples.statistics.moves
     assert samples.expectation(lambda x: x[0] < 0) == pytest.approx(0.3, abs=0.04)
 

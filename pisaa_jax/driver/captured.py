@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import pickle
 import sys
 import sysconfig
 import types
@@ -21,6 +22,8 @@ import numpy as np
 from pisaa_jax.core.pytree import Closure, Constant
 
 MOST_VALUES = 20_000  # to look at; the nearest to the function come first
+MOST_PARTS = 500  # of one value; a longer list or dict is compared whole
+MOST_ELEMENTS = 2**25  # a larger array may live on a disk, and is compared by identity
 INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 Snapshot = dict[tuple[Any, ...], Any]  # from the path to a value, to something comparable
@@ -62,7 +65,7 @@ def _snapshot(function: Closure) -> Snapshot:
         if id(value) not in opened or isinstance(value, types.ModuleType):
             opened.add(id(value))
             names = _names(value.__code__) if isinstance(value, types.FunctionType) else names
-            parts = itertools.islice(_parts(value, names), MOST_VALUES)
+            parts = itertools.islice(_parts(value, names), MOST_PARTS)
             queue += [((*path, key), part, names) for key, part in parts]
     return snapshot
 
@@ -70,13 +73,17 @@ def _snapshot(function: Closure) -> Snapshot:
 def _token(value: Any) -> Any:
     """Equal for as long as the value itself, apart from its parts, stays the same."""
     if isinstance(value, list | tuple | dict):
+        with contextlib.suppress(Exception):  # not everything can be pickled
+            if len(value) > MOST_PARTS:
+                return hashlib.sha1(pickle.dumps(value)).digest()
         return len(value)
     if isinstance(value, float | np.floating):
         return repr(value)  # so that NaN equals itself
     if hasattr(type(value), "__array__") and not isinstance(value, jax.Array):
         with contextlib.suppress(Exception):  # an array on another library's device, say
-            array = np.ascontiguousarray(value)
-            return array.shape, array.dtype.str, hashlib.sha1(array.view(np.uint8).data).digest()
+            if np.size(value) <= MOST_ELEMENTS:
+                array = np.ascontiguousarray(value)
+                return array.shape, hashlib.sha1(array.view(np.uint8).data).digest()
     return Constant(value)
 
 

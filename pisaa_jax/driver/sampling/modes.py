@@ -3,6 +3,7 @@
 import numpy as np
 
 from pisaa_jax.driver import batches
+from pisaa_jax.driver.objective import Objective
 from pisaa_jax.driver.polish import polish
 from pisaa_jax.driver.runner import Runner
 from pisaa_jax.driver.starts import first_points
@@ -10,7 +11,13 @@ from pisaa_jax.driver.starts import first_points
 STARTS = 512
 SCREENED, SCREENING_STEPS = 8192, 6
 MOST_MODES = 64
+MOST_DIFFERENCES = 100  # coordinates; without a gradient, each costs an evaluation a step
 SAME_MODE = 0.01  # of the box's scale
+
+
+def can_search(objective: Objective) -> bool:
+    is_small_box = objective.box is not None and objective.box.scale.size <= MOST_DIFFERENCES
+    return objective.differentiable or is_small_box
 
 
 def find_modes(runner: Runner) -> np.ndarray:
@@ -18,7 +25,7 @@ def find_modes(runner: Runner) -> np.ndarray:
     objective, budget, box = runner.objective, runner.budget, runner.box
     cost = 60 * runner.chains * _slope_cost(runner)
     rounds = min(STARTS / runner.chains, budget.max_evaluations / cost / 5)
-    if objective.host:  # each call is dear, so a budget in iterations binds too
+    if not objective.differentiable:  # differences are dear, so a budget in iterations binds too
         rounds = min(rounds, max(4, budget.max_iterations * runner.chains / cost / 5))
     points, energies = [], []
     for i in range(int(np.ceil(rounds)) if rounds >= 1 else 0):

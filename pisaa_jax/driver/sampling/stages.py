@@ -65,7 +65,7 @@ class Sampling:
 
 def begin(runner: Runner) -> Sampling:
     objective, found = runner.objective, np.zeros(0)
-    if objective.box is not None and runner.options.polish and not runner.starts_are_given:
+    if modes.can_search(objective) and runner.options.polish and not runner.starts_are_given:
         found = modes.find_modes(runner)
     state = first_state(runner, found)
     fit, scale = NO_FIT, np.zeros(0)

@@ -13,7 +13,8 @@ import numpy as np
 
 import pisaa_jax as pj
 from benchmarks import common, rivals, suite
-from pisaa_jax.driver import rounds, settings
+from pisaa_jax.driver import settings
+from pisaa_jax.driver.minimizing import feedback
 from pisaa_jax.driver.objective import Objective
 
 ABLATED = ["AB 3-D 55", "Michalewicz 30", "spin glass 49"]
@@ -29,7 +30,7 @@ ABLATIONS = {
     "no θ": lambda: mock.patch.object(settings, "GENTLE_GAIN", 0.0),
     "no crossovers": lambda: mock.patch.object(settings, "for_minimising", without_crossovers),
     "no gradients": lambda: mock.patch.object(Objective, "differentiable", False),
-    "no selection": lambda: mock.patch.object(rounds, "REPLACED", 0),
+    "no selection": lambda: mock.patch.object(feedback, "REPLACED", 0),
 }
 
 

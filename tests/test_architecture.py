@@ -1,6 +1,7 @@
 """Imports run downwards only."""
 
 import ast
+import pkgutil
 
 import pytest
 
@@ -38,6 +39,15 @@ def test_imports_run_downwards(part):
             assert not {top, f"{top}.{second}"} & FORBIDDEN.get(part, set()), (path, name)
             if top == "pisaa_jax" and second not in (part, ""):
                 assert FLOORS[second] < FLOORS[part], (path, name)
+
+
+def test_what_the_benchmarks_import_exists():
+    """Most are too slow to run here, so moving a module would break them unnoticed."""
+    names = {name for path in ROOT.glob("benchmarks/**/*.py") for name in imported(path)}
+    ours = [name for name in names if name.startswith("pisaa_jax.")]
+    assert ours
+    for name in ours:
+        pkgutil.resolve_name(name)
 
 
 def test_every_part_has_a_floor():

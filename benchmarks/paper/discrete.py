@@ -36,11 +36,8 @@ def compare(lab, name, problem, preset, populations, shown):
     # Here the paper's VFSA has no crossover, which makes it our "sa".
     methods, stem = {"PISAA": "pisaa", "PSAA": "psaa", "VFSA": "sa"}, name.lower().replace(" ", "-")
 
-    mutations = [move for move in preset["moves"] if not move.partners]
-
     def run(population, equal_cost=False, method="pisaa", crossover=True):
-        keywords = preset if crossover else preset | {"moves": mutations}
-        keywords = lab.sized(problem, keywords, population, equal_cost)
+        keywords = lab.sized(problem, preset, population, equal_cost, crossover)
         return lab.best((stem, method, crossover), problem, keywords | {"method": method})
 
     with figures.sheet(lab, stem, 1, 3) as axes:
@@ -51,7 +48,7 @@ def compare(lab, name, problem, preset, populations, shown):
     for rival in ("PSAA", "VFSA"):
         claims.beats(run, rival, methods[rival], shown)
         claims.gains_more(run, rival, methods[rival])
-    if mutations != preset["moves"]:
+    if any(move.partners for move in preset["moves"]):
         text = f"Control: PISAA with no crossover beats PSAA at κ = {shown}"
         claims.claim(
             text, run, lambda end: (end(shown, crossover=False), end(shown, method="psaa"))

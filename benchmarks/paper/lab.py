@@ -60,10 +60,10 @@ class Lab:
     scale: Scale
     folder: Path
 
-    def sized(self, problem, keywords, population, equal_cost):
+    def sized(self, problem, keywords, population, equal_cost, crossover=True):
         """At `equal_cost`, κ chains run 1/κ of the iterations, down the same ladder."""
         population = self.scale.cap(population)
-        moves = methods.usable(keywords["moves"], problem, population)
+        moves = methods.usable(keywords["moves"], problem, population, crossover)
         keywords = keywords | {"population": population, "moves": moves}
         if equal_cost:
             keywords["iterations"] //= population

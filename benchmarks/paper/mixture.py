@@ -22,10 +22,7 @@ def study(lab):
     def estimates(population, equal_cost=False, power=0.55, start="modes", crossover=True):
         """The normalised log weights, and the truth at each record's own temperature."""
         gain = pj.schedules.gain(100, power)
-        moves = [move for move in preset["moves"] if crossover or not move.partners]
-        keywords = lab.sized(
-            problem, preset | {"gain": gain, "moves": moves}, population, equal_cost
-        )
+        keywords = lab.sized(problem, preset | {"gain": gain}, population, equal_cost, crossover)
         if start == "modes":
             keywords["x0"] = np.resize(MEANS, (keywords["population"], 2))
         replicates = REPLICATES_FACTOR * lab.scale.replicates

@@ -27,8 +27,7 @@ def number(text: str) -> float:
 def parser() -> Parser:
     top = Parser(prog="pisaa", description="Global optimisation with PISAA.")
     top.add_argument("--version", action="version", version=f"%(prog)s {pisaa_jax.__version__}")
-    names = "{fold,restore,learn-network,minimize}"  # so that a bare `pisaa` lists them
-    commands = top.add_subparsers(dest="command", required=True, metavar=names)
+    commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=summary, description=summary)
@@ -71,6 +70,7 @@ def parser() -> Parser:
     add("--x0", nargs="+", type=float, metavar="X", help="a start")
     add("--integers", nargs="+", type=int, metavar="I", help="integer coordinates, counted from 0")
     _add_shared(minimize, "the result as JSON", "the convergence")
+    commands.metavar = "{" + ",".join(commands.choices) + "}"  # so that a bare `pisaa` lists them
     return top
 
 

@@ -102,12 +102,7 @@ class Samples(_Summary):
         """The target's mean of `f`, a function of one draw. By default, the mean draw."""
         weights = self._weights()
         kept = np.flatnonzero(weights)
-        draws = jax.tree.map(lambda array: array[kept], self.draws)
-        try:
-            values = jax.vmap(f)(draws)
-        except Exception:  # not traceable; an error of the function's own comes again below
-            rows = [f(jax.tree.map(lambda a, i=i: a[i], draws)) for i in range(len(kept))]
-            values = jax.tree.map(lambda *column: np.array(column), *rows)
+        values = map_rows(f, jax.tree.map(lambda array: array[kept], self.draws))
         return jax.tree.map(lambda v: np.tensordot(weights[kept], np.asarray(v), 1)[()], values)
 
     def _weights(self) -> np.ndarray:
@@ -121,6 +116,16 @@ class Samples(_Summary):
         if np.isfinite(self.log_weights).any():
             rows["mean"] = _brief(self.expectation())
         return rows | {"work": f"{self.nfev:,} evaluations in {self.nit:,} iterations"}
+
+
+def map_rows(f: Callable[[Any], Any], rows: Any) -> Any:
+    """Apply a user's function to each row of a pytree: with `vmap`, or else one at a time."""
+    try:
+        return jax.vmap(f)(rows)
+    except Exception:  # not traceable; an error of the function's own comes again below
+        count = len(jax.tree.leaves(rows)[0])
+        values = [f(jax.tree.map(lambda a, i=i: a[i], rows)) for i in range(count)]
+        return jax.tree.map(lambda *column: np.array(column), *values)
 
 
 def _brief(value: Any) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.driver.parameters import Layout
-from pisaa_jax.driver.results import Samples
+from pisaa_jax.driver.results import Samples, map_rows
 from pisaa_jax.plot.canvas import BLUE, GREY, axes_or_new
 
 GRID = 200
@@ -77,11 +77,7 @@ def _as_heights(logdensity: Any, layout: Layout) -> Heights:
     function, sign = (logdensity.energy, -1) if isinstance(logdensity, Problem) else (logdensity, 1)
 
     def heights(points: np.ndarray) -> np.ndarray:
-        try:
-            values = np.asarray(jax.vmap(function)(layout.decode(points)))
-        except Exception:  # not traceable; an error of the function's own comes again below
-            values = np.array([function(layout.decode(point)) for point in points])
-        values = sign * values.ravel()
+        values = sign * np.ravel(np.asarray(map_rows(function, layout.decode(points))))
         return values - np.nanmax(values)
 
     return heights

@@ -10,9 +10,7 @@ import numpy as np
 from pisaa_jax.files.tables import cells
 from pisaa_jax.files.tables.coding import Missing, encode
 from pisaa_jax.files.tables.delimited import open_rows
-from pisaa_jax.files.tables.refusals import (
-    kept,
-)
+from pisaa_jax.files.tables.refusals import kept
 from pisaa_jax.files.tables.rows import from_memory, split_header
 from pisaa_jax.files.tables.table import MAX_LEVELS, Table, check_size
 

@@ -19,11 +19,11 @@ SHOWN = 6  # subregions
 def study(lab):
     problem, preset = pj.problems.gaussian_mixture(), pj.presets.gaussian_mixture(lab.scale.mixture)
 
-    def estimates(population, equal_cost=False, power=0.55, start="modes", crossover=True):
+    def estimates(population, equal_cost=False, power=0.55, start="anywhere", crossover=True):
         """The normalised log weights, and the truth at each record's own temperature."""
         gain = pj.schedules.gain(100, power)
         keywords = lab.sized(problem, preset | {"gain": gain}, population, equal_cost, crossover)
-        if start == "modes":
+        if start == "modes":  # a control only: it uses the known answer to skip the way in
             keywords["x0"] = np.resize(MEANS, (keywords["population"], 2))
         replicates = REPLICATES_FACTOR * lab.scale.replicates
         name = "mixture", power, start, crossover
@@ -116,10 +116,10 @@ def judge(run, masses):
 
 
 def fit_slopes(run):
-    print_header("β", "β - 1", "Slope, starting at the modes", "Slope, starting anywhere")
+    print_header("β", "β - 1", "Slope", "Control: starting at the known modes")
     for power in ALL_POWERS:
         cells = []
-        for start in ("modes", "anywhere"):
+        for start in ("anywhere", "modes"):
             fitted, low, high = slope({k: run(k, True, power, start).final for k in SIZES})
             outcome = "holds" if low <= power - 1 <= high else "fails"
             outcome = "undecided" if outcome == "holds" and high - low > 0.5 else outcome

@@ -15,7 +15,7 @@ import pisaa_jax as pj
 from benchmarks import common, rivals, suite
 from pisaa_jax.driver import settings
 from pisaa_jax.driver.minimizing import feedback
-from pisaa_jax.driver.objective import Objective
+from pisaa_jax.intake.objective import Objective
 
 ABLATED = ["AB 3-D 55", "Michalewicz 30", "spin glass 49"]
 

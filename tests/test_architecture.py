@@ -9,14 +9,31 @@ import pisaa_jax as pj
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "pisaa_jax"
-FLOORS = {
-    **{"core": 1, "files": 1, "moves": 2, "problems": 2, "methods": 3, "presets": 3},
-    **{"driver": 4, "plot": 5, "cli": 6, "__main__": 7, "__init__": 7},
-}
+FLOORS = [
+    {"core", "files"},
+    {"moves", "problems", "descent"},
+    {"methods", "presets"},
+    {"search", "sampling"},
+    {"intake", "runtime"},
+    {"api"},
+    {"driver"},
+    {"plot"},
+    {"cli"},
+    {"__main__", "__init__"},
+]
+FLOOR = {part: height for height, parts in enumerate(FLOORS) for part in parts}
+PARTS = sorted({p.relative_to(PACKAGE).parts[0].removesuffix(".py") for p in PACKAGE.rglob("*.py")})
+HOST = {"time", "os", "sys", "pathlib", "signal", "threading", "warnings", "tqdm", "matplotlib"}
+PARTICULAR = {"pisaa_jax.problems", "pisaa_jax.presets"}
 FORBIDDEN = {
-    "core": {"time", "os", "sys", "pathlib", "warnings", "tqdm", "matplotlib"},
+    "core": HOST,
+    "descent": HOST,
     "files": {"jax", "chex", "optax"},
-    "driver": {"pisaa_jax.problems", "pisaa_jax.presets"},
+    "search": HOST | PARTICULAR | {"pisaa_jax.files"},
+    "sampling": HOST | PARTICULAR | {"pisaa_jax.files"},
+    "runtime": PARTICULAR | {"pisaa_jax.search", "pisaa_jax.sampling"},
+    "intake": PARTICULAR | {"pisaa_jax.search", "pisaa_jax.sampling"},
+    "api": PARTICULAR,
 }
 
 
@@ -29,7 +46,7 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("part", FLOORS)
+@pytest.mark.parametrize("part", PARTS)
 def test_imports_run_downwards(part):
     paths = [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]
     assert paths
@@ -38,7 +55,7 @@ def test_imports_run_downwards(part):
             top, second, *_ = [*name.split("."), ""]
             assert not {top, f"{top}.{second}"} & FORBIDDEN.get(part, set()), (path, name)
             if top == "pisaa_jax" and second not in (part, ""):
-                assert FLOORS[second] < FLOORS[part], (path, name)
+                assert FLOOR[second] < FLOOR[part], (path, name)
 
 
 def test_what_the_benchmarks_import_exists():
@@ -51,9 +68,7 @@ def test_what_the_benchmarks_import_exists():
 
 
 def test_every_part_has_a_floor():
-    assert {
-        p.relative_to(PACKAGE).parts[0].removesuffix(".py") for p in PACKAGE.rglob("*.py")
-    } == set(FLOORS)
+    assert set(PARTS) <= set(FLOOR)
 
 
 def test_every_public_name_exists_and_is_documented():

@@ -10,7 +10,7 @@ import pytest
 
 import pisaa_jax as pj
 from pisaa_jax.core.pytree import close
-from pisaa_jax.driver.captured import edition
+from pisaa_jax.intake.captured import edition
 
 SCRIPT = """
 number, array, unrelated = 1.0, np.zeros(3), 0

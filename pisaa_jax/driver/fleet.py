@@ -13,7 +13,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pisaa_jax.core.compiling import jit
-from pisaa_jax.driver.host import Host
+from pisaa_jax.intake.host import Host
 
 CPU_LANES = 128  # more chains than this side by side fall out of the cache
 AXIS = "devices"

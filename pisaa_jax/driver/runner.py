@@ -17,8 +17,8 @@ from pisaa_jax.core.state import LAP, State
 from pisaa_jax.core.step import choose_move
 from pisaa_jax.driver.budget import Budget
 from pisaa_jax.driver.fleet import Fleet
-from pisaa_jax.driver.objective import Objective
 from pisaa_jax.driver.options import Options
+from pisaa_jax.intake.objective import Objective
 
 CHUNK_SECONDS = 0.2
 LONGEST_CHUNK = 2**17  # iterations; keeps the loop's 32-bit counters far from wrapping

@@ -11,8 +11,8 @@ from pisaa_jax.core.algorithm import Algorithm, individual
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.driver.fleet import cores
-from pisaa_jax.driver.objective import Objective
 from pisaa_jax.driver.options import Options
+from pisaa_jax.intake.objective import Objective
 
 MAX_STATE_ELEMENTS = 2**30
 COMFORTABLE_ELEMENTS = 2**19  # in one population

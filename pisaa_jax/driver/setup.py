@@ -8,9 +8,9 @@ import jax
 
 from pisaa_jax.driver import settings
 from pisaa_jax.driver.checkpoint import saved_sizes
-from pisaa_jax.driver.objective import Objective
 from pisaa_jax.driver.options import Options
 from pisaa_jax.driver.runner import Runner
+from pisaa_jax.intake.objective import Objective
 
 
 @contextlib.contextmanager

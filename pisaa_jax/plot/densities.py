@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.driver.parameters import Layout
 from pisaa_jax.driver.results import Samples, map_rows
+from pisaa_jax.intake.parameters import Layout
 from pisaa_jax.plot.canvas import BLUE, GREY, axes_or_new
 
 GRID = 200

@@ -12,16 +12,16 @@ from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.driver import settings
 from pisaa_jax.driver.checkpoint import Checkpoint
-from pisaa_jax.driver.host import Abandoned
 from pisaa_jax.driver.minimizing import rounds
 from pisaa_jax.driver.minimizing.finishing import finish
 from pisaa_jax.driver.minimizing.result import search_result
 from pisaa_jax.driver.minimizing.search import Search
-from pisaa_jax.driver.objective import read_objective
 from pisaa_jax.driver.options import Options
 from pisaa_jax.driver.results import Result
 from pisaa_jax.driver.runner import Runner
 from pisaa_jax.driver.setup import start_run
+from pisaa_jax.intake.host import Abandoned
+from pisaa_jax.intake.objective import read_objective
 
 DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
 DEFAULT_ROUNDS = 5  # with no budget

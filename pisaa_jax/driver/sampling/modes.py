@@ -3,10 +3,10 @@
 import numpy as np
 
 from pisaa_jax.driver import batches
-from pisaa_jax.driver.objective import Objective
 from pisaa_jax.driver.polish import polish
 from pisaa_jax.driver.runner import Runner
 from pisaa_jax.driver.starts import first_points
+from pisaa_jax.intake.objective import Objective
 
 STARTS = 512
 SCREENED, SCREENING_STEPS = 8192, 6

@@ -11,8 +11,6 @@ from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.driver import settings
 from pisaa_jax.driver.checkpoint import Checkpoint
-from pisaa_jax.driver.host import Abandoned
-from pisaa_jax.driver.objective import read_objective
 from pisaa_jax.driver.options import Options
 from pisaa_jax.driver.results import Samples
 from pisaa_jax.driver.runner import Runner
@@ -20,6 +18,8 @@ from pisaa_jax.driver.sampling import stages
 from pisaa_jax.driver.sampling.result import sample_result
 from pisaa_jax.driver.sampling.stages import Sampling
 from pisaa_jax.driver.setup import start_run
+from pisaa_jax.intake.host import Abandoned
+from pisaa_jax.intake.objective import read_objective
 
 DEFAULT_ITERATIONS = 20_000
 

@@ -15,10 +15,10 @@ from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.problem import Problem, require_scalar, working_dtype
 from pisaa_jax.core.pytree import Closure, close, replace
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.driver import captured
-from pisaa_jax.driver.calls import WithArgs
-from pisaa_jax.driver.host import Host
-from pisaa_jax.driver.parameters import Layout, read_parameters
+from pisaa_jax.intake import captured
+from pisaa_jax.intake.calls import WithArgs
+from pisaa_jax.intake.host import Host
+from pisaa_jax.intake.parameters import Layout, read_parameters
 
 
 @dataclasses.dataclass

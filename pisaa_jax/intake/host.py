@@ -22,8 +22,8 @@ from jax import Array, lax
 
 from pisaa_jax.core.problem import require_scalar
 from pisaa_jax.core.pytree import Closure, close
-from pisaa_jax.driver.calls import WithArgs
-from pisaa_jax.driver.parameters import Layout
+from pisaa_jax.intake.calls import WithArgs
+from pisaa_jax.intake.parameters import Layout
 
 # The loop finds its host by a traced number, so every Python objective shares one compilation.
 _hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()

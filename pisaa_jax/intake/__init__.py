@@ -1,0 +1,1 @@
+"""From the user's function, arguments and bounds to a `Problem`, and back."""

@@ -24,6 +24,7 @@ def after(iterations, action=lambda: True):
     return lambda progress: progress.nit >= iterations and action()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["box", "image", "network"])
 def test_killed_and_resumed_equals_unbroken(name, tmp_path):
     path, chance = tmp_path / "run.npz", random.Random(SEED)

@@ -31,7 +31,7 @@ def saved_sizes(path: Any) -> tuple[int | None, int | None]:
     check_writable(path)
     if not os.path.exists(path):
         return None, None
-    settings = checkpoints.read_checkpoint(path, header_only=True)[0].get("settings", {})
+    settings = checkpoints.read_header(path).get("settings", {})
     return settings.get("population"), settings.get("replicates")
 
 
@@ -69,7 +69,7 @@ class Checkpoint:
         """Mark a point from which the run can be resumed, and save it if it is time."""
         budget = self._runner.budget
         spent = {"iterations": budget.iterations, "evaluations": budget.evaluations}
-        self._latest = copy.copy(run), {"settings": self._settings, **spent}
+        self._latest = copy.copy(run), {"settings": self._settings, "version": 1, **spent}
         if budget.elapsed >= self._due:
             self.save()
 

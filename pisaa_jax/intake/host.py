@@ -12,7 +12,7 @@ import traceback
 import warnings
 import weakref
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pisaa_jax.core.plan import Abandoned
 from pisaa_jax.core.problem import require_scalar
 from pisaa_jax.core.pytree import Closure, close
 from pisaa_jax.intake.calls import WithArgs
@@ -28,10 +29,6 @@ from pisaa_jax.intake.parameters import Layout
 # The loop finds its host by a traced number, so every Python objective shares one compilation.
 _hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
 _tickets = itertools.count()
-
-
-class Abandoned(Exception):
-    """The run had to stop in the middle of a chunk."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -78,6 +75,11 @@ class Host:
         if self.must_stop():
             raise Abandoned
         return np.array(energies)
+
+    def run(self, call: Callable[[], Any]) -> Any:
+        with ThreadPoolExecutor(1) as thread:
+            self.serve(running := thread.submit(call))
+        return running.result()
 
     def serve(self, running: Future[Any]) -> None:
         """Answer a compiled program's requests until it ends."""

@@ -1,0 +1,1 @@
+"""The one-call functions, their results and their notes."""

@@ -1,0 +1,13 @@
+"""Why a run stopped, in the words of `result.message`."""
+
+MESSAGES = {
+    "iterations": "Ran all iterations.",
+    "max_evaluations": "Used up max_evaluations.",
+    "max_time": "Used up max_time.",
+    "target": "Reached the target.",
+    "callback": "Stopped by the callback.",
+    "SIGINT": "Interrupted by Ctrl-C.",
+    "SIGTERM": "Interrupted by SIGTERM.",
+    "converged": "Converged: independent searches reached the same minimum.",
+    "effort": "Used up the default effort; give max_time to search longer.",
+}

@@ -1,0 +1,151 @@
+"""Whether a checkpoint belongs to this call, and what the call takes from it."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from pisaa_jax.api.options import Options, seed_words
+from pisaa_jax.core.plan import Arrays
+from pisaa_jax.core.problem import Problem
+from pisaa_jax.core.pytree import close
+from pisaa_jax.files import checkpoints
+from pisaa_jax.files.atomic import FilePath, check_writable
+from pisaa_jax.intake.objective import Objective
+
+SHOWN = ("task", "method", "population", "replicates", "polish")  # these are not digests
+SCHEDULE_PROBES = (1, 10, 100, 10**4, 10**6, 10**8)
+
+Header = dict[str, Any]
+
+
+def settle_options(options: Options) -> None:
+    """Take from the file what was left to the machine or to chance; else take fresh entropy."""
+    saved: Header = {}
+    if options.checkpoint is not None:
+        check_writable(options.checkpoint)
+        if os.path.exists(options.checkpoint):
+            saved = checkpoints.read_header(options.checkpoint).get("settings", {})
+    options.population = options.population or saved.get("population")
+    options.replicates = options.replicates or saved.get("replicates")
+    if options.seed is None:
+        options.seed = tuple(saved.get("seed") or seed_words(None))
+
+
+def data_digests(fun: Any, args: Any, sign: float) -> list[str]:
+    """The digest of a call's data, then those that format 1 had for a compiled function."""
+    if isinstance(fun, Problem):
+        return [_digest(fun.energy)]
+    args = args if isinstance(args, tuple) else (args,)
+    bound = (close(fun, *args, trace_integers=traced) for traced in (True, False))
+    return [_digest(args), *(_digest((function, sign)) for function in bound)]
+
+
+def describe(
+    task: str, objective: Objective, options: Options, sizes: tuple[int, int], data: str
+) -> Header:
+    """Everything, apart from the budget, that a resumed run must share with the saved one."""
+    box = objective.box
+    given_moves = options.moves and [
+        (move.name, move.one_pair, move.by_subregion, move.step, move.propose.args, rate)
+        for move, rate in options.moves
+    ]
+    return {
+        "task": task,
+        "bounds": _digest(box and (box.lower, box.upper, box.periodic)),
+        "integrality": _digest(objective.layout.integers),
+        "data": data,
+        "x0": _digest(objective.x0),
+        "method": options.method,
+        "population": sizes[0],
+        "replicates": sizes[1],
+        "seed": list(options.seed),
+        "polish": bool(options.polish),
+        "moves": _digest(given_moves),
+        "temperature": _digest(_sampled(options.temperature)),
+        "gain": _digest(_sampled(options.gain)),
+        "partition": _digest(options.partition and list(vars(options.partition).values())),
+        "margin": options.margin,
+    }
+
+
+def load(
+    path: FilePath,
+    settings: Header,
+    digests: list[str],
+    objective: Objective,
+    most_bytes: float,
+    restore: Callable[[Header, Arrays], Any],
+) -> Any:
+    """Return `restore(header, arrays)`, or raise a ValueError that says what differs."""
+    try:
+        saved = checkpoints.read_header(path)["settings"]
+        for name, value in settings.items():
+            if saved[name] != value and not (name == "data" and saved[name] in digests):
+                both = f" ({saved[name]}, not {value})" if name in SHOWN else ""
+                raise _refusal(path, f"its {name} differs{both}")
+    except (KeyError, TypeError) as error:
+        raise _refusal(path, f"it is damaged: {error} is missing") from None
+    header, arrays = checkpoints.read_checkpoint(path, most_bytes)
+    prefix = "state." if header["version"] == 1 else ""
+    try:
+        state = restore(header, arrays)
+        population, energy = arrays[prefix + "population"], arrays[prefix + "energy"]
+    except (KeyError, TypeError, ValueError, IndexError) as error:
+        raise _refusal(path, f"it is damaged: {type(error).__name__}: {error}") from None
+    if not _same_function(objective, population.reshape(-1, *population.shape[2:]), energy.ravel()):
+        raise _refusal(path, "its objective differs: saved points now have other energies")
+    return state
+
+
+def _refusal(path: FilePath, why: str) -> ValueError:
+    return ValueError(
+        f"checkpoint {os.fspath(path)} cannot resume this run: {why}. "
+        "Delete it or choose another path"
+    )
+
+
+def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) -> bool:
+    """Code cannot be compared, so compare what it computes."""
+    points, saved = points[np.isfinite(saved)][:64], saved[np.isfinite(saved)][:64]
+    if not len(saved):
+        return True
+
+    def energies() -> np.ndarray:
+        if objective.host is not None:
+            return objective.host.evaluate(points.astype(float))
+        # A new function each time, so that no earlier trace hides a change.
+        with jax.enable_x64(objective.x64):
+            rows = points if objective.box is None else points.astype(float)
+            return np.asarray(jax.jit(jax.vmap(lambda x: objective.problem.evaluate(x)))(rows))
+
+    now = energies()
+    tolerance = 1000 * max(np.finfo(values.dtype).eps for values in (saved, now))
+    if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved))):
+        return True
+    is_noisy = not np.array_equal(now, energies(), equal_nan=True)
+    return is_noisy
+
+
+def _sampled(schedule: Any) -> Any:
+    if not callable(schedule):
+        return schedule
+    with jax.enable_x64(False):
+        return [f"{float(schedule(np.float32(t))):.4g}" for t in SCHEDULE_PROBES]
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if isinstance(leaf, str | bool | int | float) or hasattr(leaf, "__array__"):
+            array = np.asarray(leaf)
+            digest.update(repr(array.shape).encode())
+            digest.update(
+                repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+            )
+    return digest.hexdigest()[:16]

@@ -1,0 +1,96 @@
+"""Set the runtime up for one call."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+
+from pisaa_jax.api import resuming, settings
+from pisaa_jax.api.options import Options
+from pisaa_jax.core.plan import Arrays, Plan
+from pisaa_jax.intake.objective import Objective
+from pisaa_jax.runtime.clock import Clock
+from pisaa_jax.runtime.drive import drive
+from pisaa_jax.runtime.fleet import Fleet
+from pisaa_jax.runtime.progress import Watcher
+from pisaa_jax.runtime.saving import Saver
+
+S = TypeVar("S")
+
+
+class Call(NamedTuple):
+    """What a checkpoint must know of a call, besides its options."""
+
+    task: str
+    fun: Any
+    args: Any
+    sign: float = 1.0
+
+
+class Run:
+    """One objective on the runtime. Plans get its `fleet`, and nothing else of it."""
+
+    def __init__(self, objective: Objective, options: Options, started: float) -> None:
+        self._objective, self._options, host = objective, options, objective.host
+        devices = jax.local_devices(backend="cpu")[:1] if host else options.devices or jax.devices()
+        self.sizes = population, replicates = settings.choose_sizes(objective, options, devices)
+        if not options.traits.sharing:
+            population, replicates = 1, population * replicates
+        self.fleet = Fleet(devices, replicates, population, host.run if host else None)
+        self.clock = Clock(options.budget, started, self.fleet.agree)
+        shows_bar = options.progress and self.fleet.leads
+        self.watcher = Watcher(self.clock, shows_bar, options.callback, objective.decode)
+        if host is not None:
+            host.must_stop = self.clock.must_stop
+
+    def set_aside(self, before: int, after: int = 0) -> None:
+        """Keep evaluations from the plan, for checks before and after it."""
+        budget = self.clock.budget
+        self.clock.budget = budget._replace(evaluations=budget.evaluations - before - after)
+        self.watcher.earlier_evaluations += before
+
+    def drive(
+        self,
+        plan: Plan[S],
+        call: Call,
+        most_bytes: float,
+        restore: Callable[[resuming.Header, Arrays], S],
+    ) -> tuple[S, str]:
+        """Run the plan from its checkpoint, or its beginning. Return its last state, and why."""
+        objective, path = self._objective, self._options.checkpoint
+        if path is None:
+            return drive(plan, plan.init(), self.clock, self.watcher)
+        digests = resuming.data_digests(call.fun, call.args, call.sign)
+        described = resuming.describe(call.task, objective, self._options, self.sizes, digests[0])
+        if os.path.exists(path):
+            with _unhurried(objective):
+                state = resuming.load(path, described, digests, objective, most_bytes, restore)
+            if objective.host is not None:  # the check is not counted
+                objective.host.evaluations = plan.report(state).evaluations
+        else:
+            state = plan.init()
+        saver = Saver(path, described, self.clock, self.fleet.leads)
+        return drive(plan, state, self.clock, self.watcher, saver)
+
+
+@contextlib.contextmanager
+def running(objective: Objective, options: Options, started: float) -> Iterator[Run]:
+    resuming.settle_options(options)
+    with jax.enable_x64(objective.x64):
+        run = Run(objective, options, started)
+        closing = contextlib.closing
+        with closing(run.watcher), run.clock.catching_signals(), closing(run.fleet):
+            yield run
+
+
+@contextlib.contextmanager
+def _unhurried(objective: Objective) -> Iterator[None]:
+    """Nothing is abandoned in this block."""
+    if objective.host is None:
+        yield
+        return
+    must_stop, objective.host.must_stop = objective.host.must_stop, bool
+    yield
+    objective.host.must_stop = must_stop

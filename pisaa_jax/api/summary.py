@@ -1,0 +1,111 @@
+"""What the results of `minimize` and `sample` share."""
+
+import html
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pisaa_jax.api.options import Options, seed_of
+from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.schedules import PowerLaw
+from pisaa_jax.core.weights import attainable
+
+
+class Statistics(NamedTuple):
+    """How the bias and the moves behaved. The first three are `(replicates, subregions)`."""
+
+    theta: np.ndarray  # NaN where a subregion was never proposed
+    visits: np.ndarray  # as shares
+    desired: np.ndarray  # the shares that visits should tend to
+    moves: tuple[str, ...]
+    proposed: np.ndarray  # by each move
+    accepted: np.ndarray
+    invalid: int  # proposals whose energy was NaN or minus infinity
+
+
+def statistics(
+    algorithm: Algorithm,
+    theta: np.ndarray,
+    seen: np.ndarray,
+    visits: np.ndarray,
+    proposed: np.ndarray,
+    accepted: np.ndarray,
+    invalid: int,
+    xp: Any = np,  # outside a trace, each JAX operation here would be compiled for this one use
+) -> Statistics:
+    exponents = -algorithm.partition.decay * xp.arange(algorithm.partition.subregions)
+    desired = xp.exp(exponents - exponents.max())
+    return Statistics(
+        theta=xp.where(seen, theta, np.nan),
+        visits=visits / xp.maximum(visits.sum(1, keepdims=True), 1),
+        desired=attainable(desired / desired.sum(), seen, xp),
+        moves=tuple(move.name for move in algorithm.moves),
+        proposed=proposed,
+        accepted=accepted,
+        invalid=invalid,
+    )
+
+
+def chosen_settings(
+    options: Options, sizes: tuple[int, int], algorithm: Algorithm, step_sizes: np.ndarray
+) -> dict[str, Any]:
+    """What was chosen, as keywords to pass back. `step_sizes` has a row for each replicate."""
+    steps = np.median(step_sizes, axis=0).tolist()
+    tuned = zip(algorithm.moves, steps, np.asarray(algorithm.rates).tolist(), strict=True)
+    gain = algorithm.gain
+    chosen = {
+        "method": options.method,
+        "population": sizes[0],
+        "replicates": sizes[1],
+        "moves": [(replace(move, step=step), rate) for move, step, rate in tuned if rate > 0],
+        "gain": gain.high if isinstance(gain, PowerLaw) and gain.power == 0 else gain,
+        "partition": algorithm.partition,
+    }
+    if options.seed_is_fresh:  # a given seed stays out, so that another can be passed beside these
+        chosen["seed"] = seed_of(options.seed)
+    is_shrinking = algorithm.margin is not None and algorithm.margin < np.inf
+    return chosen | {"margin": algorithm.margin} if is_shrinking else chosen
+
+
+def bias_notes(statistics: Statistics) -> list[str]:
+    visits = statistics.visits.mean(0)
+    for share, side in ((visits[-1], "above the last"), (visits[0], "below the first")):
+        if share > 0.8:
+            return [
+                f"The chains spent {share:.0%} of their time {side} edge of the partition, where "
+                "the bias does nothing. Move the partition to cover the energies they reach."
+            ]
+    distance = np.abs(statistics.visits - statistics.desired).sum(1).mean() / 2
+    if visits.sum() > 0 and distance > 0.4:
+        return [
+            f"{distance:.0%} of the visits fell in other subregions than desired, so the bias had "
+            "not settled. Run longer, raise the gain or narrow the partition."
+        ]
+    return []
+
+
+class Summary:
+    """Prints as its message, some rows and its notes."""
+
+    message: str
+    diagnostics: tuple[str, ...]
+
+    def _rows(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        rows = [*self._rows().items(), *(("note", note) for note in self.diagnostics)]
+        return "\n".join([self.message, *(f"{name:>12}: {value}" for name, value in rows)])
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+
+def brief(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{name!r}: {brief(part)}" for name, part in value.items()) + "}"
+    if isinstance(value, np.ndarray) and value.ndim > 1:
+        return f"an array of shape {value.shape}"
+    with np.printoptions(precision=6, threshold=12, edgeitems=3, linewidth=10**6):
+        return np.array2string(np.asarray(value)) if hasattr(value, "shape") else str(value)

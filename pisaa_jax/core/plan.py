@@ -1,0 +1,106 @@
+"""What a plan and the runtime that drives it know of each other."""
+
+import hashlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax
+import numpy as np
+
+S = TypeVar("S")
+T = TypeVar("T")
+Arrays = dict[str, np.ndarray]
+
+
+class Abandoned(Exception):
+    """The run had to stop in the middle of a step, which is then dropped."""
+
+
+class Grant(NamedTuple):
+    """What a step may spend. Counts are over all replicates, from the start of the run.
+
+    `chunk` may change how much a step does, never what the run computes.
+    """
+
+    iterations: float = math.inf
+    evaluations: float = math.inf
+    chunk: float = math.inf  # return after about this many more evaluations, having done something
+    horizon: float = math.inf  # the evaluations by `max_time`, if this activity went on until then
+    time_used: float = 0.0  # the share of `max_time` gone, not counting the first compilation
+
+
+class Report(NamedTuple):
+    """Where a run stands."""
+
+    iterations: int
+    evaluations: int
+    best_energy: float
+    activity: str  # of the next step; the runtime measures the speed of each
+    outcome: str | None = None  # why the run is over: a key of `api.messages.MESSAGES`
+    is_resumable: bool = True  # whether a checkpoint may hold this state
+    is_finishing: bool = False  # whether `horizon` should hold time back for this activity
+
+
+class Plan(Protocol[S]):
+    """A search or a sampling run. Steps never change a state in place."""
+
+    def init(self) -> S:
+        """The state before any evaluation."""
+
+    def step(self, state: S, grant: Grant) -> S: ...
+
+    def report(self, state: S) -> Report: ...
+
+    def best_x(self, state: S) -> np.ndarray: ...
+
+    def stored(self, state: S) -> Arrays:
+        """The members of a checkpoint."""
+
+
+class Spread:
+    """Runs blocks of replicates, one after the other. The runtime's `Fleet` does it in parallel.
+
+    A block that belongs to another process is None here.
+    """
+
+    def __init__(self, blocks: int = 1) -> None:
+        self.blocks = blocks
+
+    def place(self, build: Callable[[int], T]) -> tuple[T, ...]:
+        """Put `build(index)` on each block's device, where it then stays."""
+        return tuple(jax.device_put(build(index)) for index in range(self.blocks))
+
+    def map(self, function: Callable[..., T], *blocks: Sequence[Any]) -> tuple[T, ...]:
+        """Call `function(index, *parts of that block)`, which may run compiled programs."""
+        return tuple(map(function, range(self.blocks), *blocks))
+
+    def gather(self, blocks: Sequence[T]) -> tuple[T, ...]:
+        """Bring every block to the host, in every process."""
+        return tuple(jax.device_get(blocks))
+
+
+def packed_work(tree: Any, revision: int) -> Arrays:
+    """A plan's private state as two members of a checkpoint, whatever its fields are called."""
+    parts = [np.ascontiguousarray(leaf).ravel().view(np.uint8) for leaf in jax.tree.leaves(tree)]
+    return {"work": np.concatenate(parts), "work_layout": _layout(tree, revision)}
+
+
+def unpacked_work(arrays: Mapping[str, np.ndarray], like: T, revision: int) -> T | None:
+    """The state that was packed, or None if it was not laid out as `like` is."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([leaf.size * leaf.dtype.itemsize for leaf in leaves])
+    if not np.array_equal(arrays.get("work_layout", ()), _layout(like, revision)):
+        return None
+    pieces = zip(np.split(arrays["work"], ends[:-1]), leaves, strict=True)
+    return jax.tree.unflatten(
+        structure, [p.copy().view(a.dtype).reshape(a.shape) for p, a in pieces]
+    )
+
+
+def _layout(tree: Any, revision: int) -> np.ndarray:
+    fields = [
+        (jax.tree_util.keystr(path), leaf.shape, leaf.dtype.str)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    ]
+    return np.frombuffer(hashlib.sha256(repr((revision, fields)).encode()).digest(), np.uint8)

@@ -1,0 +1,116 @@
+"""Turns a budget and the time into grants, and says when a run must halt."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from pisaa_jax.core.plan import Grant, Report
+
+CHUNK_SECONDS = 0.2
+LONGEST_CHUNK = 2**28  # evaluations; keeps the loop's 32-bit counters far from wrapping
+CHUNK_GROWTH = 16  # a short chunk says little about the speed, so the next is only this much longer
+INTERRUPTIONS = ("callback", "SIGINT", "SIGTERM")
+
+
+class Budget(NamedTuple):
+    iterations: float = math.inf
+    evaluations: float = math.inf
+    seconds: float = math.inf
+
+
+class Pace(NamedTuple):
+    seconds_per_evaluation: float = math.inf
+    longest_chunk: float = 1
+    is_compiled: bool = False
+
+
+class Clock:
+    """The time is read in `tick`, where all processes agree on it."""
+
+    def __init__(self, budget: Budget, started: float, agree: Callable[..., list[float]]) -> None:
+        self.budget, self.elapsed = budget, 0.0
+        self._started, self._agree = started, agree
+        self._requested = self._agreed = 0  # places in INTERRUPTIONS, counted from 1
+        self._paces: dict[str, Pace] = {}
+        self._warm_at = 0.0  # when the chains had first moved
+        self._finishing, self._was_finishing = 0.0, False  # seconds of the last such stretch
+
+    def tick(self) -> float:
+        self.elapsed, agreed = self._agree(time.monotonic() - self._started, self._requested)
+        self._agreed = int(agreed)
+        return self.elapsed
+
+    def interrupt(self, reason: str) -> None:
+        self._requested = INTERRUPTIONS.index(reason) + 1
+
+    def halt_reason(self) -> str | None:
+        """Why all processes must stop now, if they must."""
+        is_late = self.tick() >= self.budget.seconds
+        return INTERRUPTIONS[self._agreed - 1] if self._agreed else "max_time" if is_late else None
+
+    def must_stop(self) -> bool:
+        """Whether this process should stop at once. Cheap enough to ask between evaluations."""
+        return bool(self._requested) or time.monotonic() - self._started > self.budget.seconds
+
+    def grant(self, report: Report) -> Grant:
+        budget, pace = self.budget, self._paces.get(report.activity, Pace())
+        left, each = budget.seconds - self.elapsed, pace.seconds_per_evaluation
+        chunk = max(1, min(min(CHUNK_SECONDS, left) / each, pace.longest_chunk, LONGEST_CHUNK))
+        if budget.seconds == math.inf:
+            return Grant(budget.iterations, budget.evaluations, chunk)
+        if not report.is_finishing:
+            left -= min(budget.seconds / 5, 2 * max(self._finishing, 0.05))
+        # Until a chunk has had its full length, the pace holds compiling and fixed costs.
+        is_known = pace.is_compiled and chunk < pace.longest_chunk
+        horizon = report.evaluations + max(left, 0) / each if is_known else math.inf
+        used = self._warm_at and (self.elapsed - self._warm_at) / (budget.seconds - self._warm_at)
+        return Grant(budget.iterations, budget.evaluations, chunk, horizon, used)
+
+    def measure(self, before: Report, after: Report, seconds: float) -> None:
+        """Follow the speed of each activity. A step that had to compile is soon forgotten."""
+        if before.is_finishing:
+            self._finishing = seconds + self._finishing * self._was_finishing
+        self._was_finishing = before.is_finishing
+        if after.iterations > before.iterations:
+            self._warm_at = self._warm_at or self.elapsed
+        if (spent := after.evaluations - before.evaluations) > 0:
+            known, longest, _ = self._paces.get(before.activity, Pace())
+            latest = max(seconds, 1e-9) / spent
+            if latest < known / 2 or spent * CHUNK_GROWTH > longest:
+                known = latest if latest < known / 2 else (known + latest) / 2
+            longest, is_compiled = (
+                max(longest, CHUNK_GROWTH * spent),
+                before.activity in self._paces,
+            )
+            self._paces[before.activity] = Pace(known, longest, is_compiled)
+
+    def fraction_used(self, report: Report) -> float:
+        spent = report.iterations, report.evaluations, self.elapsed
+        return min(1.0, max(used / most for used, most in zip(spent, self.budget, strict=True)))
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Turn the first Ctrl-C or SIGTERM into a request to stop. A second acts as usual."""
+        previous: dict[int, Any] = {}
+
+        def restore() -> None:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+
+        def handle(number: int, _: Any) -> None:
+            self.interrupt(signal.Signals(number).name)
+            restore()
+
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                # A handler that the user installed stays in charge.
+                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                    previous[number] = signal.signal(number, handle)
+        try:
+            yield
+        finally:
+            restore()

@@ -1,0 +1,1 @@
+"""The plan of a minimisation, as a pure state and steps."""

@@ -73,9 +73,9 @@ class Fleet:
             with jax.enable_x64(x64):  # JAX's settings belong to a thread
                 return jax.tree.map(np.asarray, _compiled(program)(shared, block))
 
-        running = [self._threads.submit(run, index) for index in range(count)]
         if self._host is not None:
-            self._host.serve(running[0])
+            return self._host.run(lambda: run(0))
+        running = [self._threads.submit(run, index) for index in range(count)]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(r.result() for r in running))
 
     def agree(self, *values: float) -> list[float]:

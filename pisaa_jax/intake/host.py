@@ -1,34 +1,29 @@
-"""Objectives that JAX cannot trace, evaluated a population at a time.
+"""Objectives that run in Python, evaluated a batch of points at a time.
 
-The compiled loop runs on a worker thread and posts its points to the caller's thread. The user's
-function thus runs where it would without us, and its exceptions come through unchanged.
+The user's function runs where and how it would without us: on the caller's thread, with the
+caller's JAX settings, and its exceptions come through unchanged.
 """
 
 import dataclasses
 import itertools
-import queue
+import math
 import sys
 import traceback
 import warnings
-import weakref
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from pisaa_jax.core.plan import Abandoned
 from pisaa_jax.core.problem import require_scalar
-from pisaa_jax.core.pytree import Closure, close
+from pisaa_jax.core.pytree import Closure, Constant
+from pisaa_jax.intake.bridge import Bridge, ask
 from pisaa_jax.intake.calls import WithArgs
 from pisaa_jax.intake.parameters import Layout
 
-# The loop finds its host by a traced number, so every Python objective shares one compilation.
-_hosts: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
-_tickets = itertools.count()
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(eq=False)
@@ -37,88 +32,103 @@ class Host:
     layout: Layout
     sign: float
     vectorized: bool
-    workers: Callable[..., Any] | None
+    workers: Callable[..., Iterable[object]] | None
     warning: str | None
     x64: bool  # the caller's own setting, restored around each call
+    shape: tuple[int, ...] = ()  # of the function's value: a number, or a vector
+    energies_of: Callable[[np.ndarray], np.ndarray] = np.asarray  # ranks rows of vector values
     must_stop: Callable[[], bool] = bool
     evaluations: int = 0
     best_x: np.ndarray | None = None
     best_energy: float = np.inf
 
     def __post_init__(self) -> None:
-        self._requests: queue.SimpleQueue[np.ndarray | None] = queue.SimpleQueue()
-        self._answers: queue.SimpleQueue[np.ndarray] = queue.SimpleQueue()
-        self._closed = False
-        self._ticket = next(_tickets)
-        _hosts[self._ticket] = self
+        self._bridge = Bridge()
+        self._plain = self.layout == Layout()
 
     @property
     def energy(self) -> Closure:
-        return close(_energy, np.int32(self._ticket))
+        """The function, for programs that `run` starts."""
+        return Closure(Constant(ask), (self._bridge.ticket, Constant(self.shape)))
+
+    def run(self, call: Callable[[], T]) -> T:
+        """Run a compiled program in float64 on the CPU, and serve it until it ends or we raise."""
+        with jax.enable_x64(self.x64):
+            return self._bridge.run(call, self._where_wanted)
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
-        """The energies of the rows of `points`."""
-        energies: list[float] = []
+        """The values at the rows of `points`. A row that starts with NaN is skipped, at no cost."""
+        with jax.enable_x64(self.x64):
+            return self._where_wanted(points)
+
+    def _where_wanted(self, points: np.ndarray) -> np.ndarray:
+        if not any(map(math.isnan, points[:, 0].tolist())):
+            return self._evaluate(points)
+        values, wanted = np.full((len(points), *self.shape), np.nan), ~np.isnan(points[:, 0])
+        if wanted.any():
+            values[wanted] = self._evaluate(points[wanted])
+        return values
+
+    def _evaluate(self, points: np.ndarray) -> np.ndarray:
+        values: list[Any] = []
+        count, sign, must_stop = len(points), self.sign, self.must_stop
+        read = self._vector if self.shape else _scalar
         try:
-            with jax.enable_x64(self.x64):
-                for value in self._values(np.array(points)):
-                    energies.append(self.sign * (value if type(value) is float else _scalar(value)))
-                    if len(energies) < len(points) and self.must_stop() and not self.vectorized:
-                        raise Abandoned
+            for value in self._values(points.copy()):
+                values.append(sign * read(value))
+                if len(values) < count and must_stop() and not self.vectorized:
+                    raise Abandoned
         finally:
-            self._keep_count(points, np.array(energies))
-        if len(energies) != len(points):
-            raise ValueError(f"workers gave {len(energies)} values for {len(points)} points")
+            self._keep_count(points, values)
+        if len(values) != count:
+            raise ValueError(f"workers gave {len(values)} values for {count} points")
         if self.warning:
-            warnings.warn(self.warning, stacklevel=_frames_in_package())
-            self.warning = None
-        if self.must_stop():
+            warning, self.warning = self.warning, None
+            warnings.warn(warning, stacklevel=_frames_in_package())
+        if must_stop():
             raise Abandoned
-        return np.array(energies)
+        return np.array(values, np.float64)
 
-    def run(self, call: Callable[[], Any]) -> Any:
-        with ThreadPoolExecutor(1) as thread:
-            self.serve(running := thread.submit(call))
-        return running.result()
-
-    def serve(self, running: Future[Any]) -> None:
-        """Answer a compiled program's requests until it ends."""
-        running.add_done_callback(lambda _: self._requests.put(None))
-        try:
-            while (points := self._requests.get()) is not None:
-                self._answers.put(self.evaluate(points))
-        except BaseException:
-            # A compiled program cannot be cancelled, so let it run out on NaN.
-            self._closed = True
-            self._answers.put(np.array(np.nan))
-            running.exception()
-            raise
-
-    def ask(self, points: np.ndarray) -> np.ndarray:
-        if self._closed:
-            return np.full(len(points), np.nan)
-        self._requests.put(points)
-        return np.broadcast_to(self._answers.get(), len(points))
-
-    def _values(self, points: np.ndarray) -> Any:
+    def _values(self, points: np.ndarray) -> Iterable[object]:
         if not self.vectorized:
-            plain = self.layout == Layout()
-            rows = list(points) if plain else [self.layout.decode(x) for x in points]
-            apply: Callable[..., Any] = self.workers or map
-            return apply(self.call, rows)
-        values = np.asarray(self.call(self.layout.decode(points)))
-        if values.shape not in ((len(points),), (len(points), 1)):
+            rows = points if self._plain else map(self.layout.decode, points)
+            apply: Callable[..., Iterable[object]] = self.workers or map
+            return apply(self.call, list(rows))
+        values, count = unmasked(self.call(self.layout.decode(points))), len(points)
+        if self.shape and values.shape[:1] == (count,):
+            return values
+        if values.shape not in ((count,), (count, 1)):
             raise ValueError(
-                f"a vectorized objective must return one number for each of its {len(points)} "
-                f"rows, got shape {values.shape}"
+                f"a vectorized objective must return one {'row' if self.shape else 'number'} for "
+                f"each of its {count} rows, got shape {values.shape}"
             )
         return values.ravel().tolist()
 
-    def _keep_count(self, points: np.ndarray, energies: np.ndarray) -> None:
-        self.evaluations += len(energies)
-        energies = np.where(np.isfinite(energies), energies, np.inf)
-        if len(energies) and energies.min() < self.best_energy:
-            self.best_x, self.best_energy = points[energies.argmin()].copy(), energies.min()
+    def _vector(self, value: object) -> np.ndarray:
+        array = unmasked(value)
+        if array.shape != self.shape or array.dtype.kind not in "biuf":
+            raise ValueError(
+                f"the function must return {self.shape[0]} real numbers at every point, "
+                f"got {array.dtype} of shape {array.shape}"
+            )
+        return array.astype(np.float64)
+
+    def _keep_count(self, points: np.ndarray, values: list[Any]) -> None:
+        self.evaluations += len(values)
+        if self.shape and values:
+            values = self.energies_of(np.array(values)).tolist()
+        for energy, index in zip(values, range(len(points)), strict=False):
+            if -math.inf < energy < self.best_energy:
+                self.best_x, self.best_energy = points[index].copy(), energy
+
+
+def unmasked(value: object) -> np.ndarray:
+    """An array with NaN for masked entries, whose hidden data NumPy would otherwise hand over."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return np.array([unmasked(entry) for entry in value])
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    return np.asarray(value)
 
 
 def _frames_in_package() -> int:
@@ -126,30 +136,15 @@ def _frames_in_package() -> int:
     names = (
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe(1))
     )
-    return 1 + len(list(itertools.takewhile(lambda name: name.startswith("pisaa_jax."), names)))
+    ours = itertools.takewhile(lambda name: name.startswith("pisaa_jax."), names)
+    return 1 + len(list(ours))
 
 
-def _scalar(value: Any) -> float:
+def _scalar(value: object) -> float:
     if isinstance(value, float):
-        return value
+        return float(value)
     if value is None:
         raise TypeError("the objective must return a real number, got None: is `return` missing?")
-    array = np.asarray(value)
+    array = unmasked(value)
     require_scalar(array)
     return float(array.item())
-
-
-def _energy(x: Array, ticket: Array) -> Array:
-    # As pairs of uint32, because JAX rounds a callback's float64 when x64 is not on everywhere;
-    # and in one array, because each argument costs as much as several cheap evaluations.
-    answer = jax.ShapeDtypeStruct((2,), np.uint32)
-    bits = lax.bitcast_convert_type(jnp.append(x, ticket.astype(x.dtype)), np.uint32)
-    bits = jax.pure_callback(_answer, answer, bits, vmap_method="expand_dims")
-    return lax.bitcast_convert_type(bits, np.float64)
-
-
-def _answer(bits: Any) -> np.ndarray:
-    bits = np.ascontiguousarray(bits)
-    rows = bits.view(np.float64).reshape(-1, bits.shape[-2])
-    energies = np.array(_hosts[int(rows[0, -1])].ask(rows[:, :-1]), np.float64)
-    return energies.view(np.uint32).reshape(*bits.shape[:-2], 2)

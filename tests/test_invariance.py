@@ -116,6 +116,15 @@ def test_crossovers_with_an_odd_population(name):
     assert largest_error(MOVES[name], population=5) < LIMIT
 
 
+def test_a_crossover_with_many_partners():
+    def weighted_differences(random, x, context):
+        # Symmetric only if no order of the partners is favoured.
+        a, b, _, d, e = context.partners
+        return x + 0.2 * (a - e) + 0.1 * (d - b), 0.0
+
+    assert largest_error(pj.Move(weighted_differences, "crossover", partners=5), 10) < LIMIT
+
+
 @pytest.mark.parametrize("name", ["snooker", "hamiltonian", "jump"])
 def test_the_check_fails_without_the_moves_correction(name):
     def uncorrected(*arguments):

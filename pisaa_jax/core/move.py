@@ -37,9 +37,9 @@ class Move:
     """A Metropolis-Hastings move, from `propose(random, x, context)`.
 
     Args:
-        kind: a "mutation" acts alone. A "crossover" reads `partners` individuals from the frozen
-            half of the population. In an "exchange", two chains with the same random numbers each
-            read the other, and are accepted together.
+        kind: a "mutation" acts alone. A "crossover" reads `partners` distinct individuals from
+            the frozen half of the population. In an "exchange", two chains with the same random
+            numbers each read the other, and are accepted together.
         step: the first step size.
         acceptance: the rate that the step size adapts towards; None keeps it fixed.
         local: the proposal carries its own energy `change`, so the energy is not called.
@@ -69,6 +69,8 @@ class Move:
         if self.kind not in get_args(Kind):
             raise ValueError(f"kind must be mutation, crossover or exchange, got {self.kind!r}")
         partners = {"crossover": whole_number("partners", self.partners), "exchange": 1}
+        if self.kind != "crossover" and self.partners > 1:
+            raise ValueError(f"partners={self.partners} needs kind='crossover', got {self.kind!r}")
         vars(self).update(
             name=self.name or getattr(self.propose, "__name__", "move").lstrip("_"),
             propose=close(self.propose),

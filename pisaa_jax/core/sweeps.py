@@ -7,11 +7,12 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pisaa_jax.core.acceptance import Outcome, settle, step_factor
 from pisaa_jax.core.move import Context, Move, Proposal
-from pisaa_jax.core.random import Random, to_integer, to_uniform
+from pisaa_jax.core.random import Random, threefry, to_integer, to_uniform
 from pisaa_jax.core.scene import Chains, Scene
 
 PARTNER_TEMPERATURE = 0.1  # the paper's τ_KC, τ_SC and τ_LC
@@ -36,6 +37,9 @@ def sweep(moves: Sequence[Move], index: Array, scene: Scene, chains: Chains) -> 
             options = [functools.partial(_propose, moves[i], *arguments) for i in members]
             return lax.switch(place, options)
 
+        if sweeper is _halves:
+            partners = max(moves[i].partners for i in members)
+            return _halves(scene, chains, propose, _first_half(scene.population, partners))
         return sweeper(scene, chains, propose)
 
     branches = [functools.partial(sweep_group, key[0], members) for key, members in groups.items()]
@@ -65,7 +69,10 @@ def _propose(move: Move, scene: Scene, chains: Chains, partners: Partners) -> Pr
         context = Context(scene.problem, step, scene.target.temperature, others, log_ratio)
         return _normalise(move, move.propose(Random(words, dtype), x, context), x, dtype)
 
-    others = partners(scene.words[2 : 2 + drawn])
+    # Past the spare words, the key gives more. `Random` counts its calls from 1, so 0 is free.
+    more = range(2 + drawn - len(scene.words))
+    hashed = [threefry(scene.words[:2], (np.uint32(i), np.uint32(0)))[0] for i in more]
+    others = partners([*scene.words[2 : 2 + drawn], *hashed])
     return scene.lanes.map(one)(words, chains.x, chains.energy, scene.replicate, step, others)
 
 
@@ -89,11 +96,16 @@ def _everyone(scene: Scene, chains: Chains, propose: Propose) -> tuple[Chains, O
     return settle(scene, chains, propose(scene, chains, lambda _: ()))
 
 
-def _halves(scene: Scene, chains: Chains, propose: Propose) -> tuple[Chains, Outcome]:
+def _first_half(population: int, partners: int) -> int:
+    half = population // 2
+    even = half + half % 2  # 16 and 14 chains fill SIMD registers better than 15 and 15
+    return even if population > 8 and population - even >= partners else half
+
+
+def _halves(
+    scene: Scene, chains: Chains, propose: Propose, first_half: int
+) -> tuple[Chains, Outcome]:
     """Each half moves in turn, against partners from the other, which stands still."""
-    first_half = scene.population // 2
-    if scene.population > 8:
-        first_half += first_half % 2  # 16 and 14 chains fill SIMD registers better than 15 and 15
     middle = first_half * scene.replicates
 
     def move_half(half: slice, frozen: Array) -> tuple[Chains, Outcome]:
@@ -101,16 +113,23 @@ def _halves(scene: Scene, chains: Chains, propose: Propose) -> tuple[Chains, Out
         choices = scene.population - part.population
 
         def partners(words: Sequence[Array]) -> tuple[Array, ...]:
-            picks = [to_integer(words[0], choices)]
-            for taken, word in enumerate(words[1:], start=1):
-                picks.append((picks[-1] + 1 + to_integer(word, choices - taken)) % choices)
-            lanes = [pick * scene.replicates + part.replicate for pick in picks]
+            lanes = [pick * scene.replicates + part.replicate for pick in _distinct(words, choices)]
             return tuple(scene.lanes.take(frozen, lane) for lane in lanes)
 
         return settle(part, movers, propose(part, movers, partners))
 
     first = move_half(slice(middle), scene.lanes.take(chains.x, slice(middle, None)))
     return scene.lanes.join(first, move_half(slice(middle, None), first[0].x))
+
+
+def _distinct(words: Sequence[Array], choices: int) -> list[Array]:
+    """A different integer below `choices` for each word, with every sequence equally likely."""
+    first = to_integer(words[0], choices)
+    gaps: list[Array] = []  # from the first, going round
+    for taken in range(len(words) - 1, 0, -1):
+        new = to_integer(words[taken], choices - taken)
+        gaps = [new, *(gap + (gap >= new).astype(gap.dtype) for gap in gaps)]
+    return [first, *((first + 1 + gap) % choices for gap in gaps)]
 
 
 def _pairs(scene: Scene, chains: Chains, propose: Propose) -> tuple[Chains, Outcome]:

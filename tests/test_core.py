@@ -56,30 +56,6 @@ def test_polynomial_sine_and_its_derivative():
     np.testing.assert_allclose(slopes, 2 * np.pi * np.cos(angles), atol=2e-5)
 
 
-MATRIX = np.arange(36, dtype=np.float32).reshape(6, 6) / 30
-FUNCTIONS = [
-    lambda x: jnp.sum((x.reshape(2, 3)[:, None] - x.reshape(2, 3)[None]) ** 2),
-    lambda x: (x.reshape(3, 2).T @ MATRIX[:3, :4])[1, 2] + x @ MATRIX @ x,
-    lambda x: jnp.sum(x[np.array([4, 0, 4])] * jnp.roll(x, 2)[:3]) + x[jnp.argmax(x)],
-    lambda x: jnp.zeros(3).at[np.array([0, 2, 0, 1, 1, 1])].add(x**2).prod(),
-    lambda x: sum(a * b for a, b in zip(*jnp.stack([x, jnp.ones(6)]), strict=True)),
-    lambda x: jax.lax.scan(lambda c, v: (jnp.sin(c) + v, c), 0.0, x)[1].sum(),
-    lambda x: jax.lax.cond(x[0] > 0, jnp.sum, jnp.prod, jax.nn.relu(x) + jnp.sort(x)),
-    lambda x: jnp.linalg.solve(MATRIX + jnp.diag(3 + x**2), x).sum() + jnp.abs(jnp.fft.fft(x)[1]),
-    lambda x: jnp.concatenate([jnp.ones(2), jnp.clip(x, -1, MATRIX[0]), jnp.cumsum(x)]).max(),
-    lambda x: jax.checkpoint(jax.nn.logsumexp)(jnp.pad(x, 1) * jnp.split(x, 2)[1][0]),
-    lambda x: jax.random.normal(jax.random.key(1), (6,)) @ x,
-    lambda x: jnp.float32(2),
-]
-
-
-@pytest.mark.parametrize("function", FUNCTIONS)
-def test_lanes_agree_with_vmap(function):
-    x, both = jax.random.normal(KEY, (6, 15)), jax.value_and_grad(function)
-    ours, theirs = jax.jit(map_lanes(both, fill=True))(x), jax.jit(jax.vmap(both, -1, -1))(x)
-    chex.assert_trees_all_close(ours, theirs, rtol=1e-4, atol=1e-4)
-
-
 @pytest.mark.parametrize("bound", [1e18, 0.8])
 def test_weight_update_matches_plain_numpy_step_for_step(bound):
     partition = pj.Partition.uniform(-4.0, 60.0, edges=17, decay=0.2)

@@ -3,27 +3,29 @@
 XLA vectorises only the innermost axis of a loop. `jax.vmap` drifts the mapped axis to the front,
 which leaves short axes (3 coordinates, 30 dimensions) innermost and most of each SIMD register
 idle. With one chain per lane, the same function runs several times faster.
+
+Only the layout may differ from `jax.vmap`. A value has lanes exactly where `vmap` would map it,
+since loops, branches and the rules of other libraries depend on that. What cannot be taken one
+operation at a time is left to `vmap` whole: effects, mutable references and outer derivatives.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+from jax.interpreters import batching
 
 from pisaa_jax.core.compiling import store
+from pisaa_jax.core.lane_rules import Tagged, apply_in_place, widen
 
 REGISTER = 16  # float32 lanes
 
-# A value, and whether it has the trailing lane axis.
-Tagged = tuple[Any, bool]
-
-ELEMENTWISE = frozenset(
-    "add add_any and atan2 clamp div eq ge gt le lt max min mul ne nextafter or pow rem select_n "  # noqa: SIM905
-    "shift_left shift_right_arithmetic shift_right_logical sub xor".split()
-)
+Flat = Callable[..., list[Array]]
 
 
 def map_lanes(function: Callable[..., Any], fill: bool = False) -> Callable[..., Any]:
@@ -34,32 +36,76 @@ def map_lanes(function: Callable[..., Any], fill: bool = False) -> Callable[...,
     """
 
     def mapped(*arguments: Any) -> Any:
-        leaves = jax.tree.leaves(arguments)
-        lanes = leaves[0].shape[-1]
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arguments)
         # The wrapper is new each time, so JAX never serves a trace with stale closed-over values.
         traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
-        spare = -lanes % REGISTER
-        if fill and 0 < spare <= lanes / 7 and not _is_observable(traced.jaxpr):
-            leaves = store([jnp.concatenate([leaf, leaf[..., :spare]], -1) for leaf in leaves])
-        width = leaves[0].shape[-1]
-        tagged = _evaluate(traced.jaxpr, traced.consts, [(leaf, True) for leaf in leaves], width)
-        outputs = [_widen(output, width) for output in tagged]
-        if width > lanes:
-            outputs = [output[..., :lanes] for output in store(outputs)]
+        equations = list(_all_equations(traced.jaxpr))
+        if any(equation.effects for equation in equations):
+            return _plain_vmap(lambda *a: function(*a), arguments)
+
+        names = {equation.primitive.name for equation in equations}
+        sees_copies = any("callback" in name or "custom_vmap" in name for name in names)
+        run: Flat = functools.partial(_in_lanes, traced.jaxpr, fill and not sees_copies)
+        if "custom_jvp_call" in names:  # which `_apply` opens, and so parts from its rule
+            run = _with_derivative_of(functools.partial(_by_vmap, traced.jaxpr), run)
+        outputs = run(traced.consts, jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return mapped
 
 
-def _is_observable(jaxpr: Jaxpr) -> bool:
-    """Whether an extra evaluation would reach the host."""
-    inner = (getattr(p, "jaxpr", p) for e in jaxpr.eqns for p in jax.tree.leaves(e.params))
-    return (
-        any("callback" in e.primitive.name for e in jaxpr.eqns)
-        or any(_is_observable(p) for p in inner if isinstance(p, Jaxpr))
-        or bool(jaxpr.effects)
-    )
+def _all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for parameter in jax.tree.leaves(equation.params):
+            if isinstance(inner := getattr(parameter, "jaxpr", parameter), Jaxpr):
+                yield from _all_equations(inner)
+
+
+def _plain_vmap(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    # Lanes go first, since some of JAX's rules are wrong for a last axis.
+    return jax.vmap(function, 0, -1)(*jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), arguments))
+
+
+def _by_vmap(jaxpr: Jaxpr, consts: Sequence[Array], leaves: Sequence[Array]) -> list[Array]:
+    def one(*leaves: Array) -> list[Array]:
+        return [value for value, _ in _evaluate(jaxpr, consts, [(a, False) for a in leaves], 0)]
+
+    return _plain_vmap(one, leaves)
+
+
+def _in_lanes(
+    jaxpr: Jaxpr, fill: bool, consts: Sequence[Array], leaves: Sequence[Array]
+) -> list[Array]:
+    lanes = leaves[0].shape[-1]
+    spare = -lanes % REGISTER
+    if fill and 0 < spare <= lanes / 7:
+        leaves = store([jnp.concatenate([leaf, leaf[..., :spare]], -1) for leaf in leaves])
+    width = leaves[0].shape[-1]
+    tagged = _evaluate(jaxpr, consts, [(leaf, True) for leaf in leaves], width)
+    outputs = [widen(output, width) for output in tagged]
+    return [output[..., :lanes] for output in store(outputs)] if width > lanes else outputs
+
+
+def _with_derivative_of(model: Flat, function: Flat) -> Flat:
+    def derivative(primals: Any, tangents: Any) -> Any:
+        values, structure = jax.tree.flatten(primals)
+        # A zero tangent must stay out: times an infinite slope, it would give NaN.
+        moving = {
+            i: tangent
+            for i, tangent in enumerate(jax.tree.leaves(tangents))
+            if not isinstance(tangent, SymbolicZero)
+        }
+
+        def of_moving(moved: dict[int, Array]) -> list[Array]:
+            merged = [moved.get(i, value) for i, value in enumerate(values)]
+            return model(*jax.tree.unflatten(structure, merged))
+
+        return jax.jvp(of_moving, ({i: values[i] for i in moving},), (moving,))
+
+    wrapped = jax.custom_jvp(lambda consts, leaves: function(consts, leaves))
+    wrapped.defjvp(derivative, symbolic_zeros=True)
+    return wrapped
 
 
 def _evaluate(
@@ -94,52 +140,32 @@ def _apply(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> list[Tagged]
     if primitive.name == "unstack":
         whole, axis = operands[0], params["axis"]
         return [(lax.index_in_dim(whole, i, axis, False), True) for i in range(whole.shape[axis])]
-    output = _apply_in_place(equation, inputs, lanes)
-    if output is not None:
-        return [(output, True)]
-    axes = tuple(-1 if flag else None for flag in has_lanes)
-    return [(output, True) for output in jax.vmap(bind, axes, -1)(*operands)]
+    output = apply_in_place(equation, inputs, lanes)
+    return _apply_by_vmap(bind, operands, has_lanes) if output is None else [(output, True)]
 
 
-def _apply_in_place(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Array | None:
-    """Apply the common operations for which `vmap` would move the lanes; None for the others."""
-    name, params = equation.primitive.name, equation.params
-    if len(equation.outvars) != 1:
-        return None
-    shape = (*equation.outvars[0].aval.shape, lanes)  # type: ignore[attr-defined]
-    first = inputs[0][0]
-    if name in ELEMENTWISE:
-        operands = [jnp.broadcast_to(_widen(tagged, lanes), shape) for tagged in inputs]
-        return equation.primitive.bind(*operands, **params)
-    if name == "broadcast_in_dim":
-        return lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))
-    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
-        return lax.reshape(first, shape)
-    if name == "transpose":
-        return lax.transpose(first, (*params["permutation"], len(shape) - 1))
-    if name == "concatenate":
-        return lax.concatenate([_widen(tagged, lanes) for tagged in inputs], params["dimension"])
-    if name == "bitcast_convert_type":  # may add or drop a last axis, which `vmap` overlooks
-        return jnp.moveaxis(equation.primitive.bind(jnp.moveaxis(first, -1, 0), **params), 0, -1)
-    if name == "stack":
-        return jnp.stack([_widen(tagged, lanes) for tagged in inputs], params["axis"])
-    if name == "gather" and not inputs[1][1]:
-        numbers = params["dimension_numbers"]
-        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
-        wider = {"dimension_numbers": numbers, "slice_sizes": (*params["slice_sizes"], lanes)}
-        return equation.primitive.bind(first, inputs[1][0], **(params | wider))
-    if name == "scatter-add" and not inputs[1][1]:
-        updates, numbers = _widen(inputs[2], lanes), params["dimension_numbers"]
-        window = (*numbers.update_window_dims, updates.ndim - 1)
-        wider = {"dimension_numbers": numbers._replace(update_window_dims=window)}
-        operands = [_widen(inputs[0], lanes), inputs[1][0], updates]
-        return equation.primitive.bind(*operands, **(params | wider))
-    return None
+def _apply_by_vmap(bind: Flat, operands: list[Array], has_lanes: list[bool]) -> list[Tagged]:
+    def split_outputs(*operands: Array) -> list[dict[int, Array]]:
+        outputs = bind(*operands)
+        axes: list[int | None] = []
+        # A mapped operand makes sure that this `vmap` answers, and not one of the caller's.
+        _report_axes.bind(*outputs, operands[has_lanes.index(True)], to=axes.extend)
+        return [
+            {i: output for i, output in enumerate(outputs) if (axes[i] is None) == is_shared}
+            for is_shared in (False, True)
+        ]
+
+    in_axes = tuple(-1 if flag else None for flag in has_lanes)
+    mapped, shared = jax.vmap(split_outputs, in_axes, [-1, None])(*operands)
+    return [(output, i in mapped) for i, output in sorted((mapped | shared).items())]
 
 
-def _widen(tagged: Tagged, lanes: int) -> Array:
-    value, has_lanes = tagged
-    if has_lanes:
-        return value
-    shape = jnp.shape(value)
-    return lax.broadcast_in_dim(value, (*shape, lanes), tuple(range(len(shape))))
+def _report(_: Any, axes: Sequence[int | None], to: Callable[..., None]) -> tuple[Any, Any]:
+    to(axes)
+    return [], []
+
+
+# Tells which of its operands `vmap` has mapped, and leaves nothing in the program.
+_report_axes = Primitive("report_axes")
+_report_axes.multiple_results = True
+batching.primitive_batchers[_report_axes] = _report

@@ -1,0 +1,59 @@
+"""The common operations, applied with the lanes left last where `vmap` would move them."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+# A value, and whether it has the trailing lane axis.
+Tagged = tuple[Any, bool]
+
+ELEMENTWISE = frozenset(
+    "add add_any and atan2 clamp div eq ge gt le lt max min mul ne nextafter or pow rem select_n "  # noqa: SIM905
+    "shift_left shift_right_arithmetic shift_right_logical sub xor".split()
+)
+
+
+def apply_in_place(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Array | None:
+    """The output, with lanes; or None if the operation has no rule here."""
+    name, params = equation.primitive.name, equation.params
+    if len(equation.outvars) != 1:
+        return None
+    shape = (*equation.outvars[0].aval.shape, lanes)  # type: ignore[attr-defined]
+    first = inputs[0][0]
+    if name in ELEMENTWISE:
+        operands = [jnp.broadcast_to(widen(tagged, lanes), shape) for tagged in inputs]
+        return equation.primitive.bind(*operands, **params)
+    if name == "broadcast_in_dim":
+        return lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return lax.reshape(first, shape)
+    if name == "transpose":
+        return lax.transpose(first, (*params["permutation"], len(shape) - 1))
+    if name == "concatenate":
+        return lax.concatenate([widen(tagged, lanes) for tagged in inputs], params["dimension"])
+    if name == "bitcast_convert_type":  # may add or drop a last axis, which `vmap` overlooks
+        return jnp.moveaxis(equation.primitive.bind(jnp.moveaxis(first, -1, 0), **params), 0, -1)
+    if name == "stack":
+        return jnp.stack([widen(tagged, lanes) for tagged in inputs], params["axis"])
+    if name == "gather" and not inputs[1][1]:
+        numbers = params["dimension_numbers"]
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
+        wider = {"dimension_numbers": numbers, "slice_sizes": (*params["slice_sizes"], lanes)}
+        return equation.primitive.bind(first, inputs[1][0], **(params | wider))
+    if name == "scatter-add" and not inputs[1][1]:
+        updates, numbers = widen(inputs[2], lanes), params["dimension_numbers"]
+        window = (*numbers.update_window_dims, updates.ndim - 1)
+        wider = {"dimension_numbers": numbers._replace(update_window_dims=window)}
+        operands = [widen(inputs[0], lanes), inputs[1][0], updates]
+        return equation.primitive.bind(*operands, **(params | wider))
+    return None
+
+
+def widen(tagged: Tagged, lanes: int) -> Array:
+    value, has_lanes = tagged
+    if has_lanes:
+        return value
+    shape = jnp.shape(value)
+    return lax.broadcast_in_dim(value, (*shape, lanes), tuple(range(len(shape))))

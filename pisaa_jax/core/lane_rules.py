@@ -2,9 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
+
+from pisaa_jax.core.compiling import store
+
+SHORT_SUM = 16  # up to this length, XLA's own `cumsum` is the faster
 
 # A value, and whether it has the trailing lane axis.
 Tagged = tuple[Any, bool]
@@ -37,6 +42,8 @@ def apply_in_place(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Arra
         return jnp.moveaxis(equation.primitive.bind(jnp.moveaxis(first, -1, 0), **params), 0, -1)
     if name == "stack":
         return jnp.stack([widen(tagged, lanes) for tagged in inputs], params["axis"])
+    if name == "cumsum" and shape[params["axis"]] > SHORT_SUM and jax.default_backend() == "cpu":
+        return _running_sum(first, params["axis"], params["reverse"])
     if name == "gather" and not inputs[1][1]:
         numbers = params["dimension_numbers"]
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
@@ -49,6 +56,20 @@ def apply_in_place(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Arra
         operands = [widen(inputs[0], lanes), inputs[1][0], updates]
         return equation.primitive.bind(*operands, **(params | wider))
     return None
+
+
+def _running_sum(values: Array, axis: int, reverse: bool) -> Array:
+    """`cumsum` by shifts that double. Slices vectorise, and XLA's sums over windows do not."""
+    length, values = values.shape[axis], store(values)
+    for doubling in range((length - 1).bit_length()):
+        shift = 2**doubling
+        zeros = jnp.zeros_like(lax.slice_in_dim(values, 0, shift, axis=axis))
+        if reverse:
+            shifted = [lax.slice_in_dim(values, shift, length, axis=axis), zeros]
+        else:
+            shifted = [zeros, lax.slice_in_dim(values, 0, length - shift, axis=axis)]
+        values = store(values + lax.concatenate(shifted, axis))
+    return values
 
 
 def widen(tagged: Tagged, lanes: int) -> Array:

@@ -28,6 +28,8 @@ FUNCTIONS = [
     lambda x: jax.checkpoint(jax.nn.logsumexp)(jnp.pad(x, 1) * jnp.split(x, 2)[1][0]),
     lambda x: jax.random.normal(jax.random.key(1), (6,)) @ x,
     lambda x: jnp.float32(2),
+    lambda x: jnp.sin(jnp.cumsum(jnp.outer(x, x[:5]).ravel())).sum(),
+    lambda x: jnp.sin(lax.cumsum(jnp.outer(x, jnp.tile(x, 6)[:33]) / 9, 1, reverse=True)).sum(),
 ]
 
 

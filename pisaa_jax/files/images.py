@@ -8,14 +8,11 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image
 
 from pisaa_jax.files.atomic import FilePath, check_writable, replacing
+from pisaa_jax.files.pixels import Pixels, decode, from_samples
 
-MAX_PIXELS = 8192 * 8192
-
-# A fixed list, since some of Pillow's other readers start outside programs.
-_READABLE = ("PNG", "JPEG", "TIFF", "PPM", "BMP", "GIF")
 _WRITABLE = {  # suffix: (format, mode)
     ".png": ("PNG", "1"),
     ".tif": ("TIFF", "1"),
@@ -26,8 +23,10 @@ _WRITABLE = {  # suffix: (format, mode)
     ".jpg": ("JPEG", "L"),
     ".jpeg": ("JPEG", "L"),
 }
-_LUMA = (0.299, 0.587, 0.114)
 _ROUNDING = 1e-6  # Above float32's error in a brightness, below one step of 16 bits.
+_STRAY = 0.01  # Hot pixels and dust are a smaller share of a picture than this.
+_OVERLAY = 0.25  # A scale bar, a caption or a saturated patch covers less than this.
+_NARROW = 0.25  # Of full scale: what 14-bit data reach in a 16-bit file.
 
 
 def read_image(
@@ -43,13 +42,15 @@ def read_image(
             f"threshold (--threshold) is a fraction of full scale from 0 to 1, got {threshold!r}"
         )
     if isinstance(source, str | os.PathLike | Image.Image):
-        grey = _brightness(*_decode(source))
+        pixels = decode(source)
     else:
-        grey = _brightness(np.asarray(source), None)
+        pixels = from_samples(np.asarray(source))
 
+    grey = _on_backdrop(pixels, threshold)
+    light = _is_light(grey, _default_threshold(grey) if threshold is None else threshold)
     if threshold is None:
-        threshold = _default_threshold(grey)
-    return (grey >= threshold - _ROUNDING).astype(np.uint8)
+        _warn_if_erased(grey, light)
+    return light.astype(np.uint8)
 
 
 def write_image(path: FilePath, pixels: ArrayLike) -> None:
@@ -78,100 +79,56 @@ def _format(path: FilePath) -> tuple[str, str]:
     return _WRITABLE[suffix]
 
 
-def _decode(source: FilePath | Image.Image) -> tuple[np.ndarray, int | None]:
-    """Return an image's samples and their full scale, where its mode fixes one."""
-    name = "the image" if isinstance(source, Image.Image) else os.fspath(source)
-    try:
-        if isinstance(source, Image.Image):
-            return _samples(source)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # Our limit is lower.
-            # Given a name, Pillow maps the file into memory and garbles a rotated TIFF.
-            with open(source, "rb") as file, Image.open(file, formats=_READABLE) as image:
-                # The further frames of a camera's JPEG (MPO) are only previews.
-                if getattr(image, "is_animated", False) and image.format != "MPO":
-                    raise ValueError("it holds several frames; save the one you want on its own")
-                return _samples(image)
-    except UnidentifiedImageError:
-        reason = "it is damaged, or not a PNG, JPEG, TIFF, PBM, BMP or GIF image"
-    except Image.DecompressionBombError:
-        reason = f"it is over the limit of {MAX_PIXELS:,} pixels; crop it or scale it down"
-    except OSError as error:
-        reason = error.strerror or f"it is damaged or truncated ({error})"
-    except ValueError as error:
-        reason = str(error)
-    except (SyntaxError, EOFError, TypeError, LookupError, OverflowError) as error:
-        reason = f"it is damaged ({error})"  # Pillow's parsers raise all of these on bad bytes.
-    raise ValueError(f"cannot read {name}: {reason}")
-
-
-def _samples(image: Image.Image) -> tuple[np.ndarray, int | None]:
-    _check_size(image.height, image.width)
-    image = ImageOps.exif_transpose(image) or image
-    if image.mode.startswith("I;16"):
-        return np.asarray(image), 65535
-    if image.mode in ("I", "F"):
-        return np.asarray(image), None
-    if image.has_transparency_data:
-        return np.asarray(image.convert("RGBA")), 255
-    return np.asarray(image.convert("L" if image.mode in ("1", "L") else "RGB")), 255
-
-
-def _check_size(height: int, width: int) -> None:
-    if height * width > MAX_PIXELS:
-        raise ValueError(
-            f"{width} x {height} is over the limit of {MAX_PIXELS:,} pixels; "
-            "crop the image or scale it down"
-        )
-
-
-def _brightness(samples: np.ndarray, full_scale: int | None) -> np.ndarray:
-    """Return each pixel's brightness from 0 to 1, as seen on a white background."""
-    if samples.dtype.kind not in "biuf":
-        raise ValueError(f"an image must hold real numbers, got dtype {samples.dtype}")
-    if samples.ndim not in (2, 3) or not samples.size or np.atleast_3d(samples).shape[2] > 4:
-        raise ValueError(
-            "an image must have shape (height, width) or (height, width, 1 to 4 channels) "
-            f"and at least one pixel, got {samples.shape}"
-        )
-    _check_size(*samples.shape[:2])
-    black, white = (0, full_scale) if full_scale else _value_range(samples)
-    samples = np.atleast_3d(samples)
-
-    def channel(index: int) -> np.ndarray:
-        return (samples[..., index].astype(np.float32) - black) / (white - black)
-
-    channels = samples.shape[2]
-    grey = channel(0)
-    if channels >= 3:
-        grey = _LUMA[0] * grey + _LUMA[1] * channel(1) + _LUMA[2] * channel(2)
-    if channels in (2, 4):
-        grey = 1 - (1 - grey) * channel(-1)
-    return grey
-
-
-def _value_range(samples: np.ndarray) -> tuple[int, int]:
-    low, high = float(samples.min()), float(samples.max())
-    # Floats just past 1 are an overshoot or noise, not a nearly black 8-bit image.
-    for black, white in ((0, 1), (-1, 1)) if high < 2 else ((0, 255), (0, 65535)):
-        if black <= low and high <= white:
-            return black, white
-    raise ValueError(
-        "pixel values must be finite and lie in 0..1, -1..1, 0..255 or 0..65535, "
-        f"got {low:g} to {high:g}; clip or rescale them"
+def _on_backdrop(pixels: Pixels, threshold: float | None) -> np.ndarray:
+    """Lay transparent pixels on white, unless the artwork would be lost on it."""
+    grey, opacity = pixels
+    if opacity is None:
+        return grey
+    on_white = 1 - (1 - grey) * opacity
+    drawn = opacity > opacity.max() / 2
+    cut = _default_threshold(on_white) if threshold is None else threshold
+    ink = np.count_nonzero(drawn & ~_is_light(on_white, cut))
+    # The ink shows on white. The outline of the rest of the artwork shows only on black.
+    if ink >= min(drawn.sum() - ink, (~drawn).sum()):
+        return on_white
+    on_black = grey * opacity
+    if not _is_light(on_black, _default_threshold(on_black)).any():
+        return on_white
+    warnings.warn(
+        "the artwork is light and its background transparent, so it was laid on black; "
+        "flatten the image to choose another background",
+        stacklevel=3,
     )
+    return on_black
+
+
+def _is_light(grey: np.ndarray, threshold: float) -> np.ndarray:
+    return grey >= threshold - _ROUNDING
 
 
 def _default_threshold(grey: np.ndarray) -> float:
     darkest, lightest = float(grey.min()), float(grey.max())
-    if lightest - darkest < 4 * _ROUNDING:
-        return 0.5
-    if ((grey == darkest) | (grey == lightest)).all():
+    if lightest - darkest >= 4 * _ROUNDING and ((grey == darkest) | (grey == lightest)).all():
         return (darkest + lightest) / 2
-    if not darkest < 0.5 <= lightest:
+    return 0.5
+
+
+def _warn_if_erased(grey: np.ndarray, light: np.ndarray) -> None:
+    """Doubt a threshold that leaves the shades on one side, and only stray pixels on the other."""
+    most = light if light.mean() > 0.5 else ~light
+    bulk, rest = grey[most], grey[~most]
+    share = rest.size / grey.size
+    low, high = np.quantile(bulk, [_STRAY, 1 - _STRAY])
+    if high - low < 4 * _ROUNDING:
+        low, high = bulk.min(), bulk.max()
+        if rest.size or high - low < 4 * _ROUNDING:
+            return
+    # Saturated pixels, or a scale bar, beside data that use few of the file's bits.
+    is_overlay = share < _OVERLAY and high - low < _NARROW and np.unique(rest).size == 1
+    if share < _STRAY or is_overlay:
+        which = f"all but {rest.size:,} of the pixels are" if rest.size else "every pixel is"
         warnings.warn(
-            f"brightness runs only from {darkest:.3g} to {lightest:.3g}, so every pixel is on one "
-            "side of 0.5; set threshold (--threshold) between those values",
+            f"brightness runs mostly from {low:.3g} to {high:.3g}, so {which} on one side of 0.5; "
+            "if the picture lies in that range, set threshold (--threshold) between those values",
             stacklevel=3,
         )
-    return 0.5

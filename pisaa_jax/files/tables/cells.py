@@ -9,20 +9,39 @@ from typing import Any
 
 Row = Sequence[Any]
 
-# "None" is left out on purpose: it is a common label, as in None, Mild, Severe.
+_MARKERS = ("", "?", "NA", "N/A", "N.A.", "NaN", "NULL", "(null)", "<NA>", "#N/A")
+_ERRORS = ("#CALC!", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#SPILL!", "#VALUE!")
+# "None" is left out on purpose: it is a common label, as in None, Mild, Severe. So are "Na" and
+# "Nan", an element and a name.
 GAPS = frozenset(
-    {"", "?", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>"}
-    | {"#N/A", "#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
+    {spell(gap) for gap in _MARKERS + _ERRORS for spell in (str, str.lower, str.upper)}
+    | {"Null", "N/a", "NaT", "\\N"}
 )
+DASHES = "-–—−"
 HEADER_OPTION = (
     "set header=True (--header) if the first row names the columns, "
     "or header=False (--no-header) if it is data"
 )
 
 _DIGITS = 60
-_ENOUGH_ROWS = 20  # With fewer, a value may well not come up again.
+ENOUGH_ROWS = 20  # With fewer, a value may well not come up again.
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_CURRENCY = r"(?:[A-Z]{0,2}[$¢£¥₠-₿]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|[Kk]r\.?|Rs\.?)"
+_AMOUNT = re.compile(  # $1.20, (1 200,50), <0.5, 37%, 12.5 kg, 4.1 mg/m3
+    rf"[-+−(<>≤≥~\s]*{_CURRENCY}?[-+−(\s]*(?P<digits>[.,]?\d[\d.,'’\s]*(?:[eE][+-]?\d+)?)"
+    r"(?:[^\d\s-][^\d-]{0,11}[23]?)?"
+)
+_MONTH = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sep(?:t|tember)?|oct(?:ober)?|(?:nov|dec)(?:ember)?)\.?"
+)
+_DATE_OR_TIME = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?:\d{4}[-/.年] ?\d\d?(?!\d)|\d\d?([-/.]) ?\d\d?\1 ?\d\d|\d\d?/\d\d|\d\d?:\d\d|\d+ days?,? \d"
+    rf"|\d\d?(?:st|nd|rd|th|\.)?[- /]?{_MONTH}(?![a-z])|{_MONTH}[- /]\d)",
+    re.IGNORECASE,
+)
 
 
 def text(cell: Any) -> str:
@@ -54,6 +73,19 @@ def number(spelled: str) -> Decimal | None:
 
 def is_word(level: str) -> bool:
     return level not in GAPS and number(level.replace(",", ".")) is None
+
+
+def is_quantity(level: str) -> bool:
+    """Whether it is a number, perhaps with a currency or a unit, or a date or a time."""
+    return len(level) <= _DIGITS and bool(_AMOUNT.fullmatch(level) or _DATE_OR_TIME.match(level))
+
+
+def is_continuous(quantity: str) -> bool:
+    """Whether it has a fraction, or is a date or a time. Whole numbers are often codes."""
+    amount = _AMOUNT.fullmatch(quantity)
+    return not amount or bool(
+        re.search(r"[.,]\d", amount["digits"]) or _DATE_OR_TIME.match(quantity)
+    )
 
 
 def used_width(row: Row) -> int:
@@ -106,7 +138,7 @@ def is_header(rows: Sequence[Row]) -> bool | None:
         return None if counting or unusual else False
     words = all(map(is_word, names))
     if recurring == 0:
-        return True if words or len(rest) >= _ENOUGH_ROWS else None
+        return True if words or len(rest) >= ENOUGH_ROWS else None
     others = [row for row in rest if list(row) != list(first)]
     if words and distinct and 0 < len(others) < len(rest) and is_header([first, *others]):
         return None  # The copies may be the headers of joined files.
@@ -114,6 +146,6 @@ def is_header(rows: Sequence[Row]) -> bool | None:
         return False
     if words and distinct:  # As in "smoker" above smoker and non-smoker.
         above_numbers = any(not any(map(is_word, below)) for _, below in columns)
-        if above_numbers or (len(rest) >= _ENOUGH_ROWS and recurring < len(names) / 2):
+        if above_numbers or (len(rest) >= ENOUGH_ROWS and recurring < len(names) / 2):
             return True
     return None

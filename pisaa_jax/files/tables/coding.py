@@ -11,16 +11,8 @@ import numpy as np
 
 from pisaa_jax.files.tables import cells
 from pisaa_jax.files.tables.cells import GAPS
-from pisaa_jax.files.tables.refusals import (
-    check_levels,
-    check_stray_rows,
-    ignore_option,
-    kept,
-    not_categorical,
-    place,
-    preview,
-    row_values,
-)
+from pisaa_jax.files.tables.columns import doubts, flaw, ignore_option, refuse_columns
+from pisaa_jax.files.tables.refusals import check_stray_rows, kept, place, preview, row_values
 from pisaa_jax.files.tables.rows import Rows
 from pisaa_jax.files.tables.table import MAX_LEVELS, Table, check_size, most_rows
 
@@ -28,20 +20,41 @@ Missing = Literal["error", "drop", "level"]
 
 
 class _Column(dict[Any, int]):
-    """Maps a cell to its code. A spelling is interpreted only the first time that it is met."""
+    """Maps a cell to its code. A spelling is interpreted only the first time that it is met.
 
-    def __init__(self, name: str, decimal_comma: bool):
+    `decimal_comma` is None for data in memory, where a string is a label even if it has digits.
+    """
+
+    def __init__(self, name: str, decimal_comma: bool | None):
         self.name = name
         self.decimal_comma = decimal_comma
         self.levels: dict[str, int] = {}
+        self.overflows = False
 
     def __missing__(self, cell: Any) -> int:
-        code = self.levels.setdefault(cells.label(cell, self.decimal_comma), len(self.levels))
-        if code >= MAX_LEVELS:
-            raise not_categorical(self.name, f"more than {MAX_LEVELS} different values")
+        if self.overflows:  # It will be refused, along with any other column that is of no use.
+            return 0
+        level = self._level(cell)
+        if level not in self.levels and len(self.levels) == MAX_LEVELS:
+            self.overflows = True
+            return 0
+        code = self.levels.setdefault(level, len(self.levels))
         if len(self) < 16 * MAX_LEVELS:  # No NaN equals another, so they could pile up.
             self[cell] = code
         return code
+
+    def _level(self, cell: Any) -> str:
+        if self.decimal_comma is None and isinstance(cell, str | bytes):
+            return cells.text(cell)
+        return cells.label(cell, bool(self.decimal_comma))
+
+    def merged(self) -> list[str]:
+        """The first spellings in a file that differ and were read as one number."""
+        spellings: dict[int, set[str]] = {}
+        if self.decimal_comma is not None:
+            for cell, code in self.items():
+                spellings.setdefault(code, set()).add(cells.text(cell))
+        return next((sorted(same) for same in spellings.values() if len(same) > 1), [])
 
 
 def encode(
@@ -49,17 +62,28 @@ def encode(
     rows: Rows,
     missing: Missing,
     ignore: Sequence[str],
-    decimal_comma: bool = False,
+    decimal_comma: bool | None = None,
 ) -> Table:
     keep = kept(names, ignore)
     columns = [_Column(name, decimal_comma) for name in compress(names, keep)]
     codes, lines = _scan(rows, columns, keep)
     table = Table(tuple(c.name for c in columns), tuple(tuple(c.levels) for c in columns), codes)
     counts = [np.bincount(column) for column in codes.T]
-    if lines[0]:
+    if lines[0] and not any(column.overflows for column in columns):
         check_stray_rows(table, counts, lines)
-    for name, levels, count in zip(table.names, table.levels, counts, strict=True):
-        check_levels(name, {k: n for k, n in zip(levels, count, strict=True) if k not in GAPS})
+    tallies = [
+        {level: n for level, n in zip(levels, count, strict=True) if level not in GAPS}
+        for levels, count in zip(table.levels, counts, strict=True)
+    ]
+    flaws = {
+        column.name: flaw(tally, column.overflows)
+        for column, tally in zip(columns, tallies, strict=True)
+        if tally or missing != "level"
+    }
+    refuse_columns({name: found for name, found in flaws.items() if found})
+    for column, tally in zip(columns, tallies, strict=True):
+        for doubt in doubts(tally, column.merged()):
+            warnings.warn(f"column {column.name!r} has {doubt}", stacklevel=3)
     if missing != "level":
         table = _without_gaps(table, lines, missing)
     return _sorted(table)
@@ -91,17 +115,17 @@ def _scan(rows: Rows, columns: list[_Column], keep: list[bool]) -> tuple[np.ndar
 
 
 def _without_gaps(table: Table, lines: array, missing: Missing) -> Table:
-    incomplete, advice = np.zeros(len(lines), bool), ""
+    incomplete, sparse = np.zeros(len(lines), bool), []
     for name, levels, codes in zip(*table[:2], table.codes.T, strict=True):
-        if GAPS.issuperset(levels):
-            raise ValueError(f"column {name!r} has no values; {ignore_option(name)}")
         if GAPS.intersection(levels):
             gaps = np.array([level in GAPS for level in levels])[codes]
             incomplete |= gaps
             if gaps.mean() > 0.5:
-                advice = f"column {name!r} is mostly empty, so {ignore_option(name)}; or "
+                sparse.append(name)
     if not incomplete.any():
         return table
+    empty = "".join(f"column {name!r} is mostly empty, " for name in sparse)
+    advice = f"{empty}so {ignore_option(sparse)}; or " if sparse else ""
     count = f"{incomplete.sum():,} of {len(lines):,} rows"
     if missing == "error":
         row = int(incomplete.argmax())
@@ -114,7 +138,7 @@ def _without_gaps(table: Table, lines: array, missing: Missing) -> Table:
         )
     if incomplete.all():
         raise ValueError(
-            "every row has a missing value; set missing='level' (--missing level), "
+            f"every row has a missing value; {advice}set missing='level' (--missing level), "
             "or leave out the emptiest columns with ignore= (--ignore)"
         )
     if incomplete.mean() > 0.25:

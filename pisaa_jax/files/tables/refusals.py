@@ -1,8 +1,6 @@
 """Refuse what is not categorical data, in words that say what to do."""
 
 import re
-import unicodedata
-import warnings
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -11,10 +9,10 @@ from itertools import compress
 import numpy as np
 
 from pisaa_jax.files.tables import cells
-from pisaa_jax.files.tables.cells import GAPS, Row
+from pisaa_jax.files.tables.cells import DASHES, GAPS, Row
 from pisaa_jax.files.tables.table import Table
 
-_MANY_LEVELS = 20
+_UNIT = re.compile(rf"[{DASHES}%#/]+|\(.*\)|\[.*\]")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -32,36 +30,11 @@ def kept(names: Sequence[str], ignore: Sequence[str]) -> list[bool]:
 
 
 def check_unique(names: Iterable[str]) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise ValueError(
-                f"{count} columns are named {name!r}; rename them, or set header=False "
-                "(--no-header) if the first row is data"
-            )
-
-
-def check_levels(name: str, counts: dict[str, int]) -> None:
-    """Refuse IDs and measurements, and warn of levels that look like slips."""
-    levels, rows = len(counts), sum(counts.values())
-    words = list(filter(cells.is_word, counts))
-    numeric = levels - len(words) > _MANY_LEVELS
-    fractions = any("." in level or "," in level for level in counts.keys() - words)
-    if levels == rows >= 5 or levels > max(10, rows / 2) or (numeric and fractions):
-        raise not_categorical(name, f"{levels} different values in {rows:,} rows")
-
-    doubts = []
-    if numeric:
-        doubts.append(f"{levels} different values, so group them if they are measurements")
-    if len(words) == 1 and counts[words[0]] == 1 and levels > 2 and words != ["None"]:
-        doubts.append(f"a single {words[0]!r} among numbers")
-    spellings: dict[str, str] = {}
-    for level in counts:
-        loose = unicodedata.normalize("NFKC", level).casefold().rstrip(".").replace(",", ".")
-        if (other := spellings.setdefault(cells.label(loose), level)) != level:
-            doubts.append(f"both {other!r} and {level!r}")
-    if doubts:
-        warnings.warn(
-            f"column {name!r} has {doubts[0]}; each counts as a level of its own", stacklevel=4
+    twins = [f"{n} columns are named {name!r}" for name, n in Counter(names).items() if n > 1]
+    if twins:
+        raise ValueError(
+            f"{', '.join(twins)}; rename them, or set header=False (--no-header) if the first row "
+            "is data"
         )
 
 
@@ -74,10 +47,15 @@ def check_stray_rows(table: Table, counts: list[np.ndarray], lines: array) -> No
             if count[code] == 1 and levels[code] not in GAPS:
                 lone.append(levels[code])
                 lone_words += list(filter(cells.is_word, levels)) == [levels[code]]
-        unlike = len(lone) == filled > 1 and len(lines) >= 20 and any(map(cells.is_word, lone))
+        unlike = (
+            len(lone) == filled > 1
+            and len(lines) >= cells.ENOUGH_ROWS
+            and any(map(cells.is_word, lone))
+        )
         repeats = any(count.max() > 1 for count in counts)  # Or else every row is unlike the rest.
         total = row > 0 and any(map(_TOTAL.fullmatch, lone))
-        if total or (repeats and (unlike or lone_words > 1)):
+        units = row == 0 and _is_units_row(table, counts)
+        if total or (repeats and (units or unlike or lone_words > 1)):
             raise ValueError(
                 f"{place(row, lines[row])} looks like names, units or totals rather than data: "
                 f"{preview(list(row_values(table, row).values()))}; delete it"
@@ -95,15 +73,26 @@ def check_stray_rows(table: Table, counts: list[np.ndarray], lines: array) -> No
             )
 
 
-def not_categorical(name: str, finding: str) -> ValueError:
-    return ValueError(
-        f"column {name!r} has {finding}, so it looks like an ID or a measurement; "
-        f"group its values into a few levels, or {ignore_option(name)}"
+def _is_units_row(table: Table, counts: list[np.ndarray]) -> bool:
+    """Whether the first row holds nothing but blanks, dashes and what could be units."""
+    first = [
+        (levels[code], count[code] == 1, list(filter(cells.is_word, levels)))
+        for levels, count, code in zip(table.levels, counts, table.codes[0], strict=True)
+    ]
+    filled = [(cell, lone, words) for cell, lone, words in first if cell not in GAPS]
+    if not all(
+        cells.is_word(cell) and (lone or not cell.strip(DASHES)) for cell, lone, _ in filled
+    ):
+        return False
+    if any(lone and _UNIT.fullmatch(cell) for cell, lone, _ in filled):
+        return True
+    # A rare label beside gaps could be data, unless it tops numbers or the gaps are the only ones.
+    blanks = [lone for cell, lone, _ in first if cell == ""]
+    if blanks and any(lone and words == [cell] for cell, lone, words in filled):
+        return True
+    return (
+        len(table.codes) >= cells.ENOUGH_ROWS and len(blanks) > 1 and all(blanks) and bool(filled)
     )
-
-
-def ignore_option(name: str) -> str:
-    return f"leave it out with ignore=[{name!r}] (--ignore {name!r})"
 
 
 def row_values(table: Table, row: int) -> dict[str, str]:

@@ -49,6 +49,8 @@ def _items(values: Any) -> Iterable[Any]:
     if not hasattr(values, "__array__"):
         return values
     block = np.asanyarray(values)
+    if block.dtype.kind in "Mm":  # In nanoseconds, they would become whole numbers.
+        block = block.astype(f"{block.dtype.kind}8[us]")
     return chain.from_iterable(block[i : i + 1024].tolist() for i in range(0, len(block), 1024))
 
 

@@ -101,7 +101,7 @@ def test_bad_files(tmp_path):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("format", ["PNG", "JPEG", "TIFF", "PPM", "GIF", "BMP"])
 def test_damaged_files_give_an_image_or_a_value_error(tmp_path, monkeypatch, format):
-    monkeypatch.setattr("pisaa_jax.files.images.MAX_PIXELS", 10_000)
+    monkeypatch.setattr("pisaa_jax.files.pixels.MAX_PIXELS", 10_000)
     generator, path = random.Random(0), tmp_path / "damaged"
     for _ in range(100):
         content = bytearray(encoded(format))

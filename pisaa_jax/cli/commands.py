@@ -1,9 +1,9 @@
 """What every subcommand does: check the paths, search, write and print."""
 
 import json
+import math
 import os
 import sys
-import time
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -29,10 +29,11 @@ def run(arguments: Namespace, started: float) -> int:
     Options(**options)  # to refuse bad flags before a large file is read
     _check_paths(arguments)
     _use_compilation_cache()
-    task = tasks.TASKS[arguments.command](arguments)
+    deadline = started + options.get("max_time", math.inf)
+    task = tasks.TASKS[arguments.command](arguments, deadline)
     if "max_time" in options:
-        options["max_time"] = max(1e-3, options["max_time"] - (time.monotonic() - started))
-    result = minimize(task.objective, **task.keywords, **options)
+        options["max_time"] = tasks.time_left(deadline)
+    result = task.conclude(minimize(task.objective, **options | task.keywords))
 
     found = task.describe(result)
     energy = result.fun if result.fun < float("inf") else None

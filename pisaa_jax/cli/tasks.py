@@ -1,7 +1,9 @@
 """What differs between subcommands: the problem, and how its answer is shown and saved."""
 
+import dataclasses
 import importlib.util
 import sys
+import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
@@ -15,6 +17,10 @@ from pisaa_jax.driver.results import Result
 from pisaa_jax.files.folds import write_xyz
 from pisaa_jax.files.images import check_image_path, write_image
 from pisaa_jax.files.networks import write_network
+from pisaa_jax.problems.network.climbing import LEAST_GAIN
+from pisaa_jax.problems.network.problem import greedy_graph
+
+SCORING_SHARE = 0.4  # of a time limit; the search needs the rest, much of it to compile
 
 
 class Answer(NamedTuple):
@@ -27,14 +33,19 @@ class Answer(NamedTuple):
 class Task(NamedTuple):
     objective: Any
     describe: Callable[[Result], Answer]
-    keywords: dict[str, Any] = {}
+    keywords: dict[str, Any] = {}  # for `minimize`, ahead of the flags
+    conclude: Callable[[Result], Result] = lambda result: result
+
+
+def time_left(deadline: float) -> float:
+    return max(1e-3, deadline - time.monotonic())
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: vars(arguments)[name] for name in names if vars(arguments)[name] is not None}
 
 
-def fold(arguments: Namespace) -> Task:
+def fold(arguments: Namespace, deadline: float) -> Task:
     text = arguments.sequence
     protein = problems.ab_protein(
         int(text) if text.isdecimal() else text, arguments.dim, arguments.model
@@ -52,7 +63,7 @@ def fold(arguments: Namespace) -> Task:
     return Task(protein, describe)
 
 
-def restore(arguments: Namespace) -> Task:
+def restore(arguments: Namespace, deadline: float) -> Task:
     for path in arguments.output:
         check_image_path(path)
     source = problems.example_image() if arguments.example else arguments.image
@@ -72,17 +83,36 @@ def restore(arguments: Namespace) -> Task:
     return Task(image, describe)
 
 
-def learn_network(arguments: Namespace) -> Task:
+def learn_network(arguments: Namespace, deadline: float) -> Task:
     model = given(arguments, "edge_penalty", "equivalent_sample_size", "candidates")
     limits = given(arguments, "max_parents", "required", "forbidden")
     reading = given(arguments, "header", "missing", "delimiter", "encoding", "ignore")
     table = problems.example_table() if arguments.example else arguments.table
-    network = problems.bayesian_network(table, **model, **limits, **reading)
+    if arguments.max_time is not None:
+        limits["max_time"] = SCORING_SHARE * time_left(deadline)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Time was short")  # It is printed with the other notes.
+        network = problems.bayesian_network(table, **model, **limits, **reading)
+    # Found first, since the search may be stopped before its chains have moved.
+    greedy = greedy_graph(network)
+    notes = [network.unscored] if network.unscored else []
+    if notes and arguments.checkpoint:
+        notes.append("The checkpoint was neither read nor written, as it needs all the scores.")
     if network.candidates < len(network.nodes) - 1:
         print(
             f"Each node takes its parents from the {network.candidates} most promising others; "
             "--candidates raises that.",
             file=sys.stderr,
+        )
+
+    def conclude(result: Result) -> Result:
+        result = dataclasses.replace(result, diagnostics=(*result.diagnostics, *notes))
+        energy = network.exact_energy(greedy)
+        if result.fun <= energy + LEAST_GAIN:
+            return result
+        note = "The search did not reach the graph that a greedy climb finds, so that one is given."
+        return dataclasses.replace(
+            result, x=greedy, fun=energy, diagnostics=(*result.diagnostics, note)
         )
 
     def describe(result: Result) -> Answer:
@@ -97,10 +127,10 @@ def learn_network(arguments: Namespace) -> Task:
             lambda plot: plot.network(network, result.x),
         )
 
-    return Task(network, describe)
+    return Task(network, describe, {"checkpoint": None} if network.unscored else {}, conclude)
 
 
-def minimize(arguments: Namespace) -> Task:
+def minimize(arguments: Namespace, deadline: float) -> Task:
     bounds = [_pair(text) for text in arguments.bounds]
     if arguments.dim is not None:
         if arguments.dim < 1 or len(bounds) not in (1, arguments.dim):

@@ -6,6 +6,7 @@ that best explain it. A family is a subset of that list, known by its number.
 
 import itertools
 import math
+import time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,9 +50,18 @@ def subsets(slots: int, most: int) -> list[tuple[int, ...]]:
 
 
 def tabulate(
-    scorer: Scorer, slots: int, max_parents: int, required: np.ndarray, allowed: np.ndarray
-) -> Families:
-    """`required` and `allowed` are `(child, parent)` masks."""
+    scorer: Scorer,
+    slots: int,
+    max_parents: int,
+    required: np.ndarray,
+    allowed: np.ndarray,
+    deadline: float = math.inf,
+) -> tuple[Families, str]:
+    """The families, and in words what `deadline` left undone, if anything.
+
+    `required` and `allowed` are `(child, parent)` masks. Small families are scored first, and
+    those that are not reached count as impossible.
+    """
     nodes, listed = scorer.nodes, subsets(slots, max_parents)
     number = {subset: family for family, subset in enumerate(listed)}
     toggled = np.full((len(listed) + 1, slots + 1), len(listed), np.int32)
@@ -63,7 +73,10 @@ def tabulate(
 
     candidates = np.tile(np.arange(nodes, dtype=np.int32)[:, None], slots + 1)
     slot_of = np.full((nodes, nodes), slots, np.int32)
-    for node, chosen in enumerate(_choose(scorer, slots, max_parents, required, allowed)):
+    halfway = (time.monotonic() + deadline) / 2
+    lists, hurried = _choose(scorer, slots, max_parents, required, allowed, halfway)
+    undone = ["the candidate parents were chosen in haste"] if hurried else []
+    for node, chosen in enumerate(lists):
         candidates[node, : len(chosen)], slot_of[node, chosen] = chosen, np.arange(len(chosen))
 
     parents = np.where(members < slots, candidates.astype(np.int16)[:, members], nodes)
@@ -71,43 +84,63 @@ def tabulate(
     present = np.pad(required, ((0, 0), (0, 1)))[own, parents].sum(-1)
     valid = (parents != own).all(-1) & (present == required.sum(1, keepdims=True))
     energy = np.full((nodes, len(listed) + 1), np.inf)
-    energy[:, :-1][valid] = scorer.energies(np.nonzero(valid)[0], parents[valid])
+    optional = (parents < nodes).sum(-1) - present
+    for count in range(max_parents + 1):
+        stage = valid & (optional == count)
+        # Every node needs one family, however late it is.
+        scores = scorer.energies(
+            np.nonzero(stage)[0], parents[stage], deadline if count else np.inf
+        )
+        energy[:, :-1][stage] = np.where(np.isnan(scores), np.inf, scores)
+        if np.isnan(scores).any():
+            undone.append(f"not all families of {count} or more parents were scored")
+            break
     rounded = energy.astype(np.float32)
     remainder = np.subtract(energy, rounded, np.zeros_like(energy), where=np.isfinite(energy))
-    return Families(candidates, slot_of, toggled, rounded, remainder.astype(np.float32))
+    families = Families(candidates, slot_of, toggled, rounded, remainder.astype(np.float32))
+    return families, " and ".join(undone)
 
 
 def _choose(
-    scorer: Scorer, slots: int, max_parents: int, required: np.ndarray, allowed: np.ndarray
-) -> list[np.ndarray]:
+    scorer: Scorer,
+    slots: int,
+    max_parents: int,
+    required: np.ndarray,
+    allowed: np.ndarray,
+    deadline: float,
+) -> tuple[list[np.ndarray], bool]:
+    """Each node's candidates, and whether the deadline cut their choice short."""
     if allowed.sum(1).max() <= slots:
-        return [np.flatnonzero(row) for row in allowed]
-    merit = np.stack([_merits(scorer, node, max_parents) for node in range(scorer.nodes)])
+        return [np.flatnonzero(row) for row in allowed], False
+    nodes = np.arange(scorer.nodes)
+    # Each other node's best rank as one more parent, beside several likely sets of parents.
+    merit = np.full((scorer.nodes,) * 2, float(scorer.nodes))
+    hurried = False
+
+    def rank_beside(node: int, given: list[int], pool: np.ndarray) -> np.ndarray:
+        nonlocal hurried
+        others = np.setdiff1d(pool, given)
+        parents = np.column_stack([np.tile(np.array(given, int), (len(others), 1)), others])
+        energies = scorer.energies(np.full(len(others), node), parents, deadline)
+        ranked = others[np.argsort(energies, kind="stable")]  # NaN comes last
+        scored = ranked[: np.isfinite(energies).sum()]
+        merit[node, scored] = np.minimum(merit[node, scored], np.arange(len(scored)))
+        hurried |= len(scored) < len(ranked)
+        return ranked
+
+    # Single parents say the most, so all nodes get theirs before any is looked at closely.
+    singly = [rank_beside(node, [], np.delete(nodes, node)) for node in range(scorer.nodes)]
+    for node, ranked in enumerate(singly):
+        pool = ranked[: max(SHORTLIST, max_parents + 1)]
+        greedy = [pool[0]]
+        while len(greedy) < min(max_parents, len(pool), 4):
+            greedy.append(rank_beside(node, greedy, pool)[0])
+        for left_out in greedy[:-1]:
+            rank_beside(node, [parent for parent in greedy[:3] if parent != left_out], pool)
+        if hurried:
+            break
     # An edge that one end values highly is listed at both, so that it can turn round.
     rank = np.minimum(merit, merit.T + 0.5)
     rank[required] = -1
     order = np.argsort(rank, axis=1, kind="stable")
-    return [row[allowed[node, row]][:slots] for node, row in enumerate(order)]
-
-
-def _merits(scorer: Scorer, node: int, max_parents: int) -> np.ndarray:
-    """Each other node's best rank as one more parent, beside several likely sets of parents."""
-    pool = np.delete(np.arange(scorer.nodes), node)
-    best_rank = np.full(scorer.nodes, float(scorer.nodes))
-
-    def rank_beside(given: list[int]) -> np.ndarray:
-        others = np.setdiff1d(pool, given)
-        parents = np.column_stack([np.tile(np.array(given, int), (len(others), 1)), others])
-        ranked = others[
-            np.argsort(scorer.energies(np.full(len(others), node), parents), kind="stable")
-        ]
-        best_rank[ranked] = np.minimum(best_rank[ranked], np.arange(len(ranked)))
-        return ranked
-
-    pool = rank_beside([])[: max(SHORTLIST, max_parents + 1)]
-    greedy = [pool[0]]
-    while len(greedy) < min(max_parents, len(pool), 4):
-        greedy.append(rank_beside(greedy)[0])
-    for left_out in greedy[:-1]:
-        rank_beside([parent for parent in greedy[:3] if parent != left_out])
-    return best_rank
+    return [row[allowed[node, row]][:slots] for node, row in enumerate(order)], hurried

@@ -2,7 +2,9 @@
 
 import graphlib
 import math
-from collections.abc import Iterable
+import time
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,10 +20,12 @@ from pisaa_jax.core.spaces import Discrete
 from pisaa_jax.files.networks import Edge
 from pisaa_jax.files.tables.reading import read_table
 from pisaa_jax.problems.network import directions, families, moves
+from pisaa_jax.problems.network.climbing import LEAST_GAIN, climb
 from pisaa_jax.problems.network.families import Families
 from pisaa_jax.problems.network.score import Scorer
 
 MAX_PARENTS = 10
+LEAST_SCORING = 1.0  # seconds under any limit: compiling takes longer, and no scores mean no graph
 PAPER_PENALTY = math.log(9)  # a prior chance of 0.1 for each edge
 
 
@@ -31,6 +35,7 @@ class Network(Problem):
     nodes: Any = host_only()  # the columns' names
     scorer: Any = host_only()
     known: Any = host_only()  # directions that the required and forbidden edges settle
+    unscored: Any = host_only()  # what `max_time` left undone, in words; empty if nothing
 
     @property
     def candidates(self) -> int:
@@ -58,10 +63,19 @@ class Network(Problem):
     def exact_energy(self, x: np.ndarray) -> float:
         return self._score(self._matrix(x))
 
+    def refine(self, individuals: np.ndarray) -> Iterator[np.ndarray]:
+        # The chains need many iterations to fill in a large graph, and a climb from nothing few.
+        best = self.exact_energy(individuals[0])
+        for family in (_emptiest(self.families), individuals[0][moves.FAMILY]):
+            x, energy = climb(self.families, family)
+            if energy < best - LEAST_GAIN:
+                best = energy
+                yield x
+
     def ladder(self) -> tuple[float, float, int]:
         # Hot enough to break a typical node's ties to its parents; cold enough to weigh one edge.
         energy = self.families.energy.astype(float)
-        emptiest = energy[np.arange(len(energy)), np.isfinite(energy).argmax(1)]
+        emptiest = energy[np.arange(len(energy)), _emptiest(self.families)]
         return max(3.0, float(np.mean(emptiest - energy.min(1))) / 5), 0.3, 10 * len(energy) ** 2
 
     def _matrix(self, x: Any) -> np.ndarray:
@@ -89,6 +103,7 @@ def bayesian_network(
     required: Iterable[Edge] = (),
     forbidden: Iterable[Edge] = (),
     candidates: int | None = None,
+    max_time: float | None = None,
     **reading: Any,
 ) -> Network:
     """Energy `edge_penalty * edges - BDeu`, over the directed acyclic graphs on a table's columns.
@@ -98,12 +113,17 @@ def bayesian_network(
         required, forbidden: `(from, to)` pairs of column names.
         candidates: how many other nodes each may take parents from. By default, as many as can be
             scored in a few seconds.
+        max_time: seconds for reading the table and scoring families. Small families come first,
+            and a warning says what was left out.
         reading: `header`, `missing`, `delimiter`, `encoding` and `ignore`, for the table reader.
 
     >>> network = bayesian_network({"a": [0, 0, 1, 1] * 9, "b": [0, 0, 1, 1] * 9})
     >>> network.score([("a", "b")]) < network.score([])
     True
     """
+    deadline = math.inf
+    if max_time is not None:
+        deadline = time.monotonic() + finite_number("max_time", max_time, above=0)
     max_parents = whole_number("max_parents", max_parents)
     edge_penalty = finite_number("edge_penalty", edge_penalty)
     prior = finite_number("equivalent_sample_size", equivalent_sample_size, above=0)
@@ -136,11 +156,24 @@ def bayesian_network(
             f"{families.MAX_FAMILIES:,} families; lower candidates or max_parents"
         )
     allowed = ~banned.T & ~np.eye(count, dtype=bool)
-    scored = families.tabulate(scorer, slots, max_parents, needed.T, allowed)
-    emptiest = np.isfinite(scored.energy).argmax(1).astype(np.int32)
-    space = Discrete(close(_start, depths, emptiest))
-    known = needed | banned.T
-    return Network(_energy, space, (scored,), moves.default_moves(), scored, names, scorer, known)
+    deadline = max(deadline, time.monotonic() + LEAST_SCORING)
+    scored, unscored = families.tabulate(scorer, slots, max_parents, needed.T, allowed, deadline)
+    if unscored:
+        unscored = f"Time was short, so {unscored}; a longer limit may give a better graph."
+        warnings.warn(unscored, stacklevel=2)
+    space = Discrete(close(_start, depths, _emptiest(scored)))
+    own = scored, names, scorer, needed | banned.T, unscored
+    return Network(_energy, space, (scored,), moves.default_moves(), *own)
+
+
+def greedy_graph(network: Network) -> np.ndarray:
+    """The individual that adding, removing and reversing single edges leads to from no edges."""
+    return climb(network.families, _emptiest(network.families))[0]
+
+
+def _emptiest(scored: Families) -> np.ndarray:
+    """Each node's family of only its required parents."""
+    return np.isfinite(scored.energy).argmax(1).astype(np.int32)
 
 
 def _as_matrix(name: str, edges: Iterable[Edge], nodes: tuple[str, ...]) -> np.ndarray:

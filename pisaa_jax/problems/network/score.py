@@ -4,6 +4,9 @@ A family scores `evidence(parents) - evidence(parents and child)`, so work on on
 serves every family that contains it.
 """
 
+import math
+import time
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -27,15 +30,26 @@ class Scorer:
     def distinct_rows(self) -> int:
         return len(self._repeats)
 
-    def energies(self, children: np.ndarray, parents: np.ndarray) -> np.ndarray:
-        """The energy of each child with its row of parents, padded with the number of nodes."""
+    def energies(
+        self, children: np.ndarray, parents: np.ndarray, deadline: float = math.inf
+    ) -> np.ndarray:
+        """The energy of each child with its row of parents, padded with the number of nodes.
+
+        It is NaN for those not reached by `deadline`, a reading of `time.monotonic`.
+        """
+        if not len(children) or time.monotonic() > deadline:
+            return np.full(len(children), np.nan)
         none = np.full((len(children), 1), self.nodes)
         sets = np.vstack([np.hstack([parents, last]) for last in (none, children[:, None])])
         sets, place, _ = _distinct_rows(np.sort(sets.astype(np.uint16), axis=1))
         step = max(1, BATCH_CELLS // self.distinct_rows)
-        evidence = np.hstack(
-            [self._evidence(sets[i : i + step]) for i in range(0, len(sets), step)]
-        )
+        evidence = np.full(len(sets), np.nan)
+        # From the end, so that a set of parents tends to be reached before its families.
+        for stop in range(len(sets), 0, -step):
+            batch = slice(max(0, stop - step), stop)
+            evidence[batch] = self._evidence(sets[batch])
+            if time.monotonic() > deadline:
+                break
         without, with_child = evidence[place].reshape(2, -1)
         return without - with_child + self.edge_penalty * (parents < self.nodes).sum(1)
 

@@ -22,7 +22,7 @@ test-newest:
 	$(MAKE) test PYTHON=$(PYTHON_NEWEST) VENV=.venv-newest
 
 test-kills: $(VENV)/installed-test
-	PISAA_TEST_KILLS=20 $(BIN)/python -m pytest -q -n 2 tests/test_checkpoint.py -k killed
+	PISAA_TEST_KILLS=20 $(BIN)/python -m pytest -q -n 2 tests/runtime/test_checkpoint.py -k killed
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/check-install

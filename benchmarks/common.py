@@ -12,7 +12,7 @@ from pathlib import Path
 import jax
 
 import pisaa_jax as pj
-from pisaa_jax.driver.fleet import cores
+from pisaa_jax.runtime.fleet import cores
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("PISAA_DATA", ROOT.parent / "shared" / "data"))

@@ -9,28 +9,28 @@ import multiprocessing
 import os
 from unittest import mock
 
+import jax
 import numpy as np
 
 import pisaa_jax as pj
 from benchmarks import common, rivals, suite
-from pisaa_jax.driver import settings
-from pisaa_jax.driver.minimizing import feedback
+from pisaa_jax.api import searching
 from pisaa_jax.intake.objective import Objective
+from pisaa_jax.search import annealing
 
 ABLATED = ["AB 3-D 55", "Michalewicz 30", "spin glass 49"]
 
 
-def without_crossovers(objective, options, original=settings.for_minimising):
-    chosen = original(objective, options)
-    return chosen | {"moves": [move for move in chosen["moves"] if not move.partners]}
+def mutations_only(objective, original=searching.default_moves):
+    return [move for move in original(objective) if not move.partners]
 
 
 ABLATIONS = {
     "defaults": contextlib.nullcontext,
-    "no θ": lambda: mock.patch.object(settings, "GENTLE_GAIN", 0.0),
-    "no crossovers": lambda: mock.patch.object(settings, "for_minimising", without_crossovers),
+    "no θ": lambda: mock.patch.object(searching, "GENTLE_GAIN", pj.schedules.gain(high=0)),
+    "no crossovers": lambda: mock.patch.object(searching, "default_moves", mutations_only),
     "no gradients": lambda: mock.patch.object(Objective, "differentiable", False),
-    "no selection": lambda: mock.patch.object(feedback, "REPLACED", 0),
+    "no selection": lambda: mock.patch.object(annealing, "REPLACED", 0),
 }
 
 
@@ -73,6 +73,7 @@ def ablate(names, seeds, seconds):
     for name in names:
         problem, values = suite.problem(name), []
         for ablation in ABLATIONS.values():
+            jax.clear_caches()  # a patched constant is compiled in
             with ablation():
                 values.append(ours(problem, seeds, seconds))
         print_marked(name, values)

@@ -10,8 +10,8 @@ from benchmarks import common, plain_discrete, plain_loop
 from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, print_row, timed
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.vectorising import map_lanes
-from pisaa_jax.driver.fleet import cores
 from pisaa_jax.problems.protein import _coefficients
+from pisaa_jax.runtime.fleet import cores
 
 CHAINS, LANES = 30, 120
 # The arithmetic of one energy, counting a fused multiply-add as two and a sine as 20.

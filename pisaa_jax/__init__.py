@@ -7,15 +7,16 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from pisaa_jax import moves, plot, presets, problems
+    from pisaa_jax.api.minimize import minimize
+    from pisaa_jax.api.result import Result
+    from pisaa_jax.api.scipy_method import scipy_method
     from pisaa_jax.core import schedules
     from pisaa_jax.core.algorithm import run
     from pisaa_jax.core.move import Move, Proposal
     from pisaa_jax.core.partition import Partition
     from pisaa_jax.core.problem import Problem
     from pisaa_jax.core.spaces import Box, Discrete
-    from pisaa_jax.driver.minimizing.minimize import minimize
-    from pisaa_jax.driver.minimizing.scipy_method import scipy_method
-    from pisaa_jax.driver.results import Result, Samples
+    from pisaa_jax.driver.results import Samples
     from pisaa_jax.driver.sampling.sample import sample
     from pisaa_jax.methods import pisaa
 
@@ -27,9 +28,9 @@ _HOMES = {
     "Partition": "core.partition",
     "Problem": "core.problem",
     "Proposal": "core.move",
-    "Result": "driver.results",
+    "Result": "api.result",
     "Samples": "driver.results",
-    "minimize": "driver.minimizing.minimize",
+    "minimize": "api.minimize",
     "moves": "moves",
     "pisaa": "methods",
     "plot": "plot",
@@ -38,7 +39,7 @@ _HOMES = {
     "run": "core.algorithm",
     "sample": "driver.sampling.sample",
     "schedules": "core.schedules",
-    "scipy_method": "driver.minimizing.scipy_method",
+    "scipy_method": "api.scipy_method",
 }
 _MODULES = {"moves", "plot", "presets", "problems", "schedules"}
 

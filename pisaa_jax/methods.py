@@ -103,7 +103,7 @@ def pisaa(
         schedules.as_schedule("adaptation", adaptation, at_least=0),
         finite_number("bound", bound, above=0),
         None if margin is None else finite_number("margin", margin, at_least=0),
-        None if flat_start is None else _flat_start(problem, population, *flat_start),
+        start=None if flat_start is None else _flat_start(problem, population, *flat_start),
     )
 
 

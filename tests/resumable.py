@@ -5,7 +5,7 @@ import sys
 import jax
 
 import pisaa_jax as pj
-from pisaa_jax.driver import checkpoint, runner
+from pisaa_jax.runtime import clock, saving
 from tests.helpers import rugged
 
 ITERATIONS = 6000
@@ -24,6 +24,6 @@ if __name__ == "__main__":
     name, path, cache = sys.argv[1:]
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    checkpoint.SECONDS_BETWEEN_SAVES, checkpoint.MOST_TIME_SAVING = 0, 1e9
-    runner.LONGEST_CHUNK = 20
+    saving.SECONDS_BETWEEN_SAVES, saving.MOST_TIME_SAVING = 0, 1e9
+    clock.LONGEST_CHUNK = 1500
     solve(name, checkpoint=path, callback=lambda progress: print(progress.nit, flush=True))

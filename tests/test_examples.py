@@ -12,8 +12,8 @@ import matplotlib
 import pytest
 
 import pisaa_jax
+from pisaa_jax.api.options import Options
 from pisaa_jax.cli import commands, main
-from pisaa_jax.driver.options import Options
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

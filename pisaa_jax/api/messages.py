@@ -4,10 +4,12 @@ MESSAGES = {
     "iterations": "Ran all iterations.",
     "max_evaluations": "Used up max_evaluations.",
     "max_time": "Used up max_time.",
+    "budget": "Used up the budget.",
     "target": "Reached the target.",
     "callback": "Stopped by the callback.",
     "SIGINT": "Interrupted by Ctrl-C.",
     "SIGTERM": "Interrupted by SIGTERM.",
     "converged": "Converged: independent searches reached the same minimum.",
+    "noise": "Estimated the best point of a noisy objective; give a budget for a closer one.",
     "effort": "Used up the default effort; give max_time to search longer.",
 }

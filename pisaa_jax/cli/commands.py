@@ -10,10 +10,10 @@ from typing import Any
 
 import jax
 
+from pisaa_jax.api.messages import MESSAGES
+from pisaa_jax.api.minimize import minimize
+from pisaa_jax.api.options import Options
 from pisaa_jax.cli import tasks
-from pisaa_jax.driver.budget import MESSAGES
-from pisaa_jax.driver.minimizing.minimize import minimize
-from pisaa_jax.driver.options import Options
 from pisaa_jax.files.atomic import check_writable, replacing, write_text
 
 SEARCH_FLAGS = (

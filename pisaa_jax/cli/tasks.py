@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pisaa_jax import problems
-from pisaa_jax.driver.results import Result
+from pisaa_jax.api.result import Result
 from pisaa_jax.files.folds import write_xyz
 from pisaa_jax.files.images import check_image_path, write_image
 from pisaa_jax.files.networks import write_network

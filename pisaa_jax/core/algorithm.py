@@ -7,41 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh
 
 from pisaa_jax.core import weights
 from pisaa_jax.core.acceptance import finite_or_infinite
 from pisaa_jax.core.checks import is_traced, whole_number
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.lanes import Lanes
-from pisaa_jax.core.move import Move
-from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem, working_dtype
-from pisaa_jax.core.pytree import close, pytree, static
+from pisaa_jax.core.pytree import close, pytree
 from pisaa_jax.core.random import Random, deal
-from pisaa_jax.core.schedules import Schedule
+from pisaa_jax.core.settings import Settings
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import LAP, Counts, Info, State, Trace
 from pisaa_jax.core.step import advance, pack, unpack
 
 
 @pytree
-class Algorithm:
+class Algorithm(Settings):
     """What `pisaa` returns. It is a pytree: new values of its settings do not recompile."""
 
-    problem: Problem
-    population: int = static()
-    temperature: Schedule
-    gain: Schedule
-    partition: Partition
-    moves: tuple[Move, ...]
-    rates: Any
-    adaptation: Schedule
-    bound: Any
-    margin: Any = None
     start: "tuple[Algorithm, int] | None" = None  # what `init` runs first, and for how long
-    mesh: Mesh | None = static(default=None)  # devices that share one population
-    measures_travel: bool = static(default=False)
 
     def init(self, key: Array, x0: Any = None) -> State:
         """Start from `x0`, one individual or one per chain, or else from random individuals."""
@@ -59,23 +44,6 @@ class Algorithm:
         """Each subregion's probability at the current temperature, from normalising θ."""
         desired = jnp.broadcast_to(self.desired, state.theta.shape)
         return jnp.exp(weights.log_mass(state.theta, desired, state.seen))
-
-    @property
-    def lanes(self) -> Lanes:
-        return Lanes(self.problem.space.chain_axis, self.mesh)
-
-    @property
-    def desired(self) -> Array:
-        return self.partition.desired
-
-    @property
-    def largest_step(self) -> Any:
-        """A step beyond the whole width of a box gains nothing."""
-        space = self.problem.space
-        if not isinstance(space, Box):
-            return jnp.inf
-        widths = jnp.where(space.scale > 0, (space.upper - space.lower) / space.scale, 1.0)
-        return jnp.minimum(widths.max(), 1e10)
 
     def _as_population(self, x0: Any) -> Any:
         one = individual(self.problem)

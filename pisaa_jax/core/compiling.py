@@ -1,5 +1,6 @@
 """Hints for XLA about loops of many small kernels. They apply to our own programs only."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,9 @@ from pisaa_jax.core.checks import is_traced
 # hand-overs, and reusing buffers keeps them in the cache.
 # Calls into the YNNPACK library cost more than the fused loops they replace. The
 # barrier expander would drop every `store` before fusion, and hoisted loops cannot hold one.
+# LLVM's higher levels take a third longer to compile these loops, and gain nothing.
 CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
@@ -22,24 +25,26 @@ CPU_OPTIONS: dict[str, Any] = {
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
     ),
 }
+# For programs that run seldom and briefly: a quarter of the time to compile.
+HASTY_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 FUSED_SUM = 32
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(hasty: bool = False) -> dict[str, Any]:
     """Return the options, or none where this XLA does not know them: they only add speed."""
-    if jax.default_backend() != "cpu":
-        return {}
 
     def trial(n: Any) -> Any:
         return jax.lax.fori_loop(0, n, lambda i, total: store(total + i), n)
 
-    try:
-        jax.jit(trial, compiler_options=CPU_OPTIONS).lower(1).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return CPU_OPTIONS
+    choices = [HASTY_OPTIONS | OLD_EMITTERS, HASTY_OPTIONS] if hasty else [CPU_OPTIONS]
+    for options in choices if jax.default_backend() == "cpu" else []:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(trial, compiler_options=options).lower(1).compile()
+            return options
+    return {}
 
 
 def store(arrays: Any) -> Any:
@@ -62,10 +67,10 @@ def total(vector: Any) -> Any:
     return sum(vector[i : i + FUSED_SUM].sum() for i in range(0, max(len(vector), 1), FUSED_SUM))
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
     """Compile with `compiler_options`, except inside a caller's trace, where JAX forbids them."""
     nested = jax.jit(function)
-    outermost = functools.cache(lambda: jax.jit(function, compiler_options=compiler_options()))
+    outermost = functools.cache(lambda: outermost_jit(function, hasty))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -74,3 +79,8 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return (nested if inside else outermost())(*arguments)
 
     return call
+
+
+def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
+    """For a function that is never called inside a trace; cheaper to call than `jit`."""
+    return jax.jit(function, compiler_options=compiler_options(hasty))

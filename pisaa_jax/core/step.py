@@ -1,7 +1,7 @@
 """One iteration of PISAA for a batch of replicates: move, update θ, truncate."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,10 @@ from pisaa_jax.core.compiling import IN_BOUNDS, lookup
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.random import deal, to_uniform
 from pisaa_jax.core.scene import Chains, Scene
+from pisaa_jax.core.settings import Settings
 from pisaa_jax.core.state import LAP, Counts, Info, State, iterations_done
 from pisaa_jax.core.sweeps import sweep
 from pisaa_jax.core.target import Target
-
-if TYPE_CHECKING:
-    from pisaa_jax.core.algorithm import Algorithm
 
 GOLDEN_RATIO = np.uint32(0x9E3779B9)  # its fractional part, times 2**32
 MOVE_WORDS = 5  # a key, and three words that spare most moves a hash of their own
@@ -44,32 +42,32 @@ def _with_chains(state: State, chains: Sequence[Array]) -> State:
     return State._make([*chains, *state[len(chains) :]])
 
 
-def advance(algorithm: "Algorithm", state: State) -> tuple[State, Info]:
+def advance(settings: Settings, state: State) -> tuple[State, Info]:
     """Take one iteration of a packed state."""
-    replicates, population, dtype = len(state.theta), algorithm.population, state.energy.dtype
+    replicates, population, dtype = len(state.theta), settings.population, state.energy.dtype
     t = iterations_done(state)[0] + 1
     temperature, gain, adaptation = (
         jnp.asarray(schedule(t), dtype)
-        for schedule in (algorithm.temperature, algorithm.gain, algorithm.adaptation)
+        for schedule in (settings.temperature, settings.gain, settings.adaptation)
     )
     chains = _chains(state)
-    target = _target(algorithm, state, temperature, adaptation)
+    target = _target(settings, state, temperature, adaptation)
     key, words = deal(state.key, population, MOVE_WORDS + 1)
     replicate = jnp.tile(jnp.arange(replicates, dtype="i4"), population)
     turn = _same_for_all(state.iteration[0])
-    move = choose_move(algorithm.rates, turn)
+    move = choose_move(settings.rates, turn)
     step = lookup(state.step_sizes[:, move], replicate)
     threshold = jnp.log(to_uniform(words[0], dtype))
-    shared = algorithm.problem, target, algorithm.lanes, algorithm.measures_travel
+    shared = settings.problem, target, settings.lanes, settings.measures_travel
     scene = Scene(*shared, replicate, step, threshold, words[1:])
 
     stranded = target.is_cut_off(replicate, chains.energy)
-    chains, outcome = sweep(algorithm.moves, move, scene, chains)
-    if any(move.local for move in algorithm.moves):
-        chains = _remember_at_intervals(algorithm.lanes, chains, turn)
+    chains, outcome = sweep(settings.moves, move, scene, chains)
+    if any(move.local for move in settings.moves):
+        chains = _remember_at_intervals(settings.lanes, chains, turn)
 
-    state = _learn(algorithm, state, scene, chains, outcome, gain)
-    state = _tune(algorithm, state, outcome, stranded, move, adaptation)
+    state = _learn(settings, state, scene, chains, outcome, gain)
+    state = _tune(settings, state, outcome, stranded, move, adaptation)
     state = _with_chains(state, chains)._replace(
         anchor=target.anchor,
         key=key,
@@ -101,13 +99,13 @@ def _first_of_batch(size: int, batched: list[bool], iteration: Array) -> tuple[A
     return _same_for_all(iteration[0] if batched[0] else iteration), False
 
 
-def _target(algorithm: "Algorithm", state: State, temperature: Array, adaptation: Array) -> Target:
-    partition, anchor, ceiling = algorithm.partition, state.anchor, None
+def _target(settings: Settings, state: State, temperature: Array, adaptation: Array) -> Target:
+    partition, anchor, ceiling = settings.partition, state.anchor, None
     best = jnp.minimum(state.chain_best_energy, state.energy).reshape(-1, len(anchor)).min(0)
     if partition.follows:
         anchor = jnp.where(adaptation > 0, best, anchor)
-    if algorithm.margin is not None:
-        ceiling = partition.locate(best + algorithm.margin, anchor, temperature)
+    if settings.margin is not None:
+        ceiling = partition.locate(best + settings.margin, anchor, temperature)
     return Target(temperature, partition, state.theta, anchor, ceiling)
 
 
@@ -125,14 +123,14 @@ def _remember_at_intervals(lanes: Lanes, chains: Chains, turn: Array) -> Chains:
 
 
 def _learn(
-    algorithm: "Algorithm",
+    settings: Settings,
     state: State,
     scene: Scene,
     chains: Chains,
     outcome: Outcome,
     gain: Array,
 ) -> State:
-    partition, target, shape = algorithm.partition, scene.target, state.theta.shape
+    partition, target, shape = settings.partition, scene.target, state.theta.shape
     row = scene.replicate * partition.subregions
     visited = row + target.locate(scene.replicate, chains.energy)
     proposed = jnp.where(outcome.energy < jnp.inf, outcome.energy, chains.energy)
@@ -144,11 +142,11 @@ def _learn(
         active &= jnp.arange(partition.subregions, dtype="i4")[None] <= target.ceiling[:, None]
     theta, residual, truncations = weights.update(
         weights.Weights(state.theta, state.theta_residual, state.truncations),
-        visits.astype(gain.dtype) * (1 / algorithm.population),
-        algorithm.desired[None],
+        visits.astype(gain.dtype) * (1 / settings.population),
+        settings.desired[None],
         active,
         gain,
-        algorithm.bound,
+        settings.bound,
         partition.smoothing,
     )
     return state._replace(
@@ -161,7 +159,7 @@ def _learn(
 
 
 def _tune(
-    algorithm: "Algorithm",
+    settings: Settings,
     state: State,
     outcome: Outcome,
     stranded: Array,
@@ -169,7 +167,7 @@ def _tune(
     adaptation: Array,
 ) -> State:
     """Count what the move did, and nudge its step size towards its acceptance rate."""
-    dtype, moves = adaptation.dtype, algorithm.moves
+    dtype, moves = adaptation.dtype, settings.moves
     # A trajectory's step should answer for its own error only: a shorter one cannot undo the bias.
     integrates = lookup(np.array([move.kind == "population" for move in moves]), move)
     success = jnp.where(integrates, outcome.unbiased, outcome.accepted)
@@ -177,7 +175,7 @@ def _tune(
     votes = (outcome.proposed & ~stranded, success & ~stranded)
     columns = (*(getattr(outcome, name) for name in Counts._fields), *votes)
     per_lane = jnp.stack([column.astype(dtype) for column in columns])
-    per_replicate = per_lane.reshape(len(columns), algorithm.population, -1).sum(1)
+    per_replicate = per_lane.reshape(len(columns), settings.population, -1).sum(1)
     *sums, trials, successes = per_replicate[..., None]
     used = (jnp.arange(len(moves), dtype="i4") == move)[None]
     counts = jax.tree.map(
@@ -188,7 +186,7 @@ def _tune(
     adapts = np.array([[move.acceptance is not None for move in moves]])
     wanted = np.array([[move.acceptance or 0 for move in moves]], dtype)
     nudged = state.step_sizes * jnp.exp(adaptation * (successes / trials - wanted))
-    nudged = jnp.clip(nudged, jnp.finfo(dtype).eps ** 2, algorithm.largest_step)
+    nudged = jnp.clip(nudged, jnp.finfo(dtype).eps ** 2, settings.largest_step)
     step_sizes = jnp.where(
         used & adapts & (adaptation > 0) & (trials > 0), nudged, state.step_sizes
     )

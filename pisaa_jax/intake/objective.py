@@ -27,6 +27,7 @@ class Objective:
     x0: np.ndarray | None
     layout: Layout
     host: Host | None = None  # set when the function runs in Python
+    is_traced: bool = False
 
     @property
     def box(self) -> Box | None:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pisaa_jax.driver.results import Result, Samples
+from pisaa_jax.api.result import Result
+from pisaa_jax.driver.results import Samples
 from pisaa_jax.plot.canvas import BLUE, ORANGE, axes_or_new
 
 

@@ -168,7 +168,7 @@ def test_bad_files_are_refused_and_untouched(saved, damage):
     if damage == "newer":
         with zipfile.ZipFile(saved, "w") as archive:
             archive.writestr(
-                "header.json", json.dumps({"format": "pisaa-checkpoint", "version": 2})
+                "header.json", json.dumps({"format": "pisaa-checkpoint", "version": 3})
             )
     before = saved.read_bytes()
     with pytest.raises(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from pisaa_jax.driver.minimizing.minimize import minimize
-from pisaa_jax.driver.runner import Progress
+from pisaa_jax.api.minimize import minimize
+from pisaa_jax.runtime.progress import Progress
 
 SCIPY_NAMES = {"maxiter": "iterations", "maxfev": "max_evaluations", "disp": "progress"}
 NOT_NEEDED = ("jac", "hess", "hessp", "tol")

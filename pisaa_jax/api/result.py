@@ -1,0 +1,75 @@
+"""What `minimize` returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from pisaa_jax.api.summary import Statistics, Summary, brief
+from pisaa_jax.core.pytree import Constant
+
+
+class History(NamedTuple):
+    """The progress of a minimisation, with a record after each stage."""
+
+    iteration: np.ndarray
+    evaluations: np.ndarray
+    temperature: np.ndarray
+    best_energy: np.ndarray  # (replicates, records)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result(Summary):
+    """The outcome of `minimize`. From inside `jit` or `vmap`, it is a pytree of arrays."""
+
+    x: Any  # the best point over all replicates
+    fun: float
+    replicate_x: Any
+    replicate_fun: np.ndarray
+    nfev: int  # over all replicates, pilot and polish included; a gradient counts as one
+    nit: int
+    success: bool
+    agreeing: int  # independent searches that reached this minimum
+    message: str
+    trace: History
+    settings: dict[str, Any]  # keywords to pass back to `minimize`
+    diagnostics: tuple[str, ...]  # what deserves a second look, in plain words
+    statistics: Statistics
+
+    def _rows(self) -> dict[str, str]:
+        if not isinstance(self.nfev, int):
+            names = ("fun", "x", "success", "agreeing", "nfev")
+            return {name: brief(getattr(self, name)) for name in names}
+        return {
+            "fun": f"{self.fun:.10g}",
+            "x": brief(self.x),
+            "success": str(self.success),
+            "replicates": brief(self.replicate_fun),
+            "work": f"{self.nfev:,} evaluations in {self.nit:,} iterations",
+        }
+
+
+_WORDS = ("message", "settings", "diagnostics")
+_ARRAYS = tuple(field.name for field in dataclasses.fields(Result) if field.name not in _WORDS)
+
+
+def _flatten(result: Result) -> tuple[list[Any], tuple[Any, ...]]:
+    statistics, arrays = result.statistics, {name: getattr(result, name) for name in _ARRAYS}
+    if isinstance(statistics, Statistics):  # JAX also builds results of axes and the like
+        arrays["statistics"] = statistics._replace(moves=Constant(statistics.moves))  # type: ignore[arg-type]
+    return list(arrays.values()), (
+        result.message,
+        tuple(result.settings.items()),
+        result.diagnostics,
+    )
+
+
+def _unflatten(words: tuple[Any, ...], values: Any) -> Result:
+    arrays = dict(zip(_ARRAYS, values, strict=True))
+    if isinstance(statistics := arrays["statistics"], Statistics):
+        arrays["statistics"] = statistics._replace(moves=statistics.moves.value)  # type: ignore[attr-defined]
+    return Result(**arrays, message=words[0], settings=dict(words[1]), diagnostics=words[2])
+
+
+jax.tree_util.register_pytree_node(Result, _flatten, _unflatten)

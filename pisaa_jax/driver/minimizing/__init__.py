@@ -1,1 +1,0 @@
-"""`minimize`: rounds of annealing, each finished by polishing and probing."""

@@ -1,0 +1,150 @@
+"""The phases that evaluate one point for each chain: new starts, and the best point again."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pisaa_jax.core import algorithm as core
+from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.random import Random, deal
+from pisaa_jax.core.state import State
+from pisaa_jax.descent import cma, differences
+from pisaa_jax.search import ladder
+from pisaa_jax.search.counts import minus
+from pisaa_jax.search.recipe import Limits, Recipe
+from pisaa_jax.search.state import Batch, Noise, Search, either
+
+REDRAWS = 64  # while most chains start where the energy is infinite
+NUDGE = {"float32": 1e-5, "float64": 1e-7}  # of the best point's magnitude: what BFGS can resolve
+
+
+def run(
+    recipe: Recipe, algorithm: Algorithm, state: Search, limits: Limits
+) -> tuple[Search, Array]:
+    batch = Batch(*core.evaluate(algorithm.problem, algorithm.lanes, state.batch.x))
+    return state._replace(batch=batch).having_spent(recipe.chains), jnp.array(True)
+
+
+def draw_many(recipe: Recipe, state: Search, count: int) -> Array:
+    words = deal(state.random().bits((1, 2)), count, 2)[1]
+    return jax.vmap(lambda words: recipe.draw(Random(words, state.batch.energy.dtype)))(words)
+
+
+def open_start(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    x = draw_many(recipe, state, recipe.chains).reshape(state.batch.x.shape)
+    if recipe.x0 is not None:
+        is_first = (state.place.round == 0) & (state.place.repeats == 0)
+        x = _where(recipe.holds_x0 & is_first, jnp.broadcast_to(recipe.x0, x.shape), x)
+    return _asking(state, x)
+
+
+def close_start(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
+    """Begin the round's chains: at the new points, unless the last round found something lower."""
+    annealing, place, new = state.annealing, state.place, state.batch
+    old, is_new_round = annealing.chains, place.repeats == 0
+    restarts = is_new_round & ((place.round == 0) | (state.findings.stalls > 0))
+    is_taken = restarts | (old.energy == jnp.inf)
+    x, energy = _where(is_taken, new.x, old.population), jnp.where(is_taken, new.energy, old.energy)
+    redraws = jnp.array(False)
+    if not recipe.in_lockstep:
+        has_room = minus(limits.evaluations, place.evaluations) >= 20 * recipe.chains
+        redraws = (jnp.isinf(energy).mean() > 0.5) & (place.repeats < REDRAWS) & has_room
+    x, energy = either(redraws, (x, energy), jax.vmap(_without_lost)(x, energy))
+
+    fresh = state.findings.origins + (-state.findings.origins) % recipe.replicates
+    state = state.knowing(
+        origins=jnp.where(restarts, fresh + recipe.replicates, state.findings.origins)
+    )
+    size = jnp.where(jnp.isfinite(energy), jnp.abs(energy), 0.0).max()
+    scale = ladder.felt(recipe, energy)
+    scale = jnp.where(scale > 0, scale, jnp.where(size > 0, size, 1.0))
+    if recipe.ladder:
+        scale = jnp.sqrt(recipe.ladder[0] * recipe.ladder[1]).astype(scale.dtype)
+    return state.with_annealing(
+        chains=_begun_again(old, x, energy, state.random(1).bits(old.key.shape)),
+        origin=jnp.where(
+            restarts, fresh + jnp.arange(recipe.replicates, dtype="i4"), annealing.origin
+        ),
+        tally=annealing.tally._replace(visits=jnp.zeros_like(annealing.tally.visits)),
+        scale=jnp.where(place.round == 0, scale, annealing.scale),
+        temperature=jnp.where(place.round == 0, scale, annealing.temperature),
+    ), redraws
+
+
+def open_recheck(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    """The best point, nudged; and as it is, where the energy may be noisy."""
+    box, best = recipe.box, state.findings.finds.x[0]
+    nudges = state.random().normal((recipe.chains, best.size)) * NUDGE[best.dtype.name]
+    nudges *= ~_is_repeat(recipe)[:, None] * differences.magnitude(box, best)[None]
+    x = jax.vmap(box.nearest)(best[None] + nudges)
+    return _asking(state, x.reshape(state.batch.x.shape))
+
+
+def close_recheck(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
+    change = jnp.abs(state.batch.energy.ravel() - state.best_energy)
+    change = jnp.where(jnp.isfinite(change), change, 0.0)
+    # The median, because a nudge can fall off a cliff.
+    resolution = 4 * jnp.median(change[::2] if recipe.may_be_noisy else change)
+    state = state.knowing(resolution=resolution)
+    if recipe.may_be_noisy:
+        repeats = state.batch.energy.ravel()[1::2]
+        size = jnp.std(repeats - repeats[:1], ddof=1)
+        # Threads and vector lanes round sums differently from call to call.
+        is_noise = size > 1e-11 * (jnp.abs(state.best_energy) + state.annealing.scale)
+        noise = state.noise._replace(size=jnp.where(is_noise, size, state.noise.size))
+        state = state._replace(noise=noise)
+    return state, jnp.array(False)
+
+
+def open_estimate(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    """Evaluate the estimate of a noisy energy's best point afresh, so that no luck is left in."""
+    zero = jnp.zeros_like(state.noise.size)
+    x = cma.mirrored(recipe.box, state.probe.gaussian.average)
+    x = jnp.where(state.probe.noise > 0, x, state.findings.finds.x[0])
+    noise = either(state.place.repeats == 0, Noise(state.noise.size, x, *[zero] * 3), state.noise)
+    return _asking(state._replace(noise=noise), jnp.broadcast_to(noise.x, state.batch.x.shape))
+
+
+def close_estimate(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
+    old, energy = state.noise, state.batch.energy
+    count, shift = old.repeats + energy.size, energy.mean() - old.mean
+    squares = old.squares + energy.size * (energy.var() + shift**2 * old.repeats / count)
+    noise = Noise(old.size, old.x, count, old.mean + shift * energy.size / count, squares)
+    # An average can miss a narrow minimum. No luck explains a gap this wide, so go back.
+    has_missed = (state.place.repeats == 0) & ~(noise.mean < state.best_energy + 8 * old.size)
+    goes_on, zero = state.room(limits) >= recipe.chains, jnp.zeros_like(count)
+    back = Noise(old.size, state.findings.finds.x[0], zero, zero, zero)
+    return state._replace(noise=either(has_missed & goes_on, back, noise)), goes_on
+
+
+def _asking(state: Search, x: Array) -> Search:
+    return state._replace(batch=state.batch._replace(x=x))
+
+
+def _is_repeat(recipe: Recipe) -> Array:
+    return (jnp.arange(recipe.chains) % 2 == 1) & recipe.may_be_noisy
+
+
+def _where(chosen: Array, new: Array, old: Array) -> Array:
+    return jnp.where(chosen.reshape(chosen.shape + (1,) * (new.ndim - chosen.ndim)), new, old)
+
+
+def _without_lost(x: Array, energy: Array) -> tuple[Array, Array]:
+    """Chains with an infinite energy take turns to copy the others of their replicate."""
+    is_lost, own = jnp.isinf(energy), jnp.arange(len(energy))
+    found = jnp.argsort(is_lost)[own % jnp.maximum((~is_lost).sum(), 1)]
+    source = jnp.where(is_lost & ~is_lost.all(), found, own)
+    return x[source], energy[source]
+
+
+def _begun_again(old: State, x: Array, energy: Array, key: Array) -> State:
+    """With no bias and no history, but with the step sizes that were learned."""
+    return jax.tree.map(jnp.zeros_like, old)._replace(
+        population=x,
+        energy=energy,
+        chain_best_x=x,
+        chain_best_energy=energy,
+        anchor=energy.min(1),
+        step_sizes=old.step_sizes,
+        key=key,
+    )

@@ -1,0 +1,200 @@
+"""The phases that descend with BFGS: from the best chains, the best finds, or random points."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pisaa_jax.core.acceptance import finite_or_infinite
+from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.vectorising import map_lanes
+from pisaa_jax.descent import differences, quasi_newton
+from pisaa_jax.descent.quasi_newton import Descent
+from pisaa_jax.search import finds
+from pisaa_jax.search.batches import draw_many
+from pisaa_jax.search.counts import minus
+from pisaa_jax.search.recipe import Limits, Recipe
+from pisaa_jax.search.state import Descents, Search, budgeted
+
+QUENCH_BATCHES = 3  # more chains, less finely: the spread of their minima sets the ladder
+SMOOTH = 3e-3  # of the typical slope; a descent that ends with more has met a kink
+HOPELESS = 3e-3  # of the gap to the best energy: less progress than this in a window of steps
+
+
+def lane_count(recipe: Recipe) -> int:
+    return recipe.replicates * recipe.descents
+
+
+def step_cost(recipe: Recipe, sides: Array | int = 1) -> Array | int:
+    """The evaluations of one step of all lanes, with differences to one side or to both."""
+    each = 1 if recipe.slopes == "gradient" else 1 + sides * recipe.box.lower.size
+    return lane_count(recipe) * each
+
+
+def ample_steps(recipe: Recipe) -> Array:
+    return jnp.minimum(200 + 10 * recipe.dimension, 2000)
+
+
+def run(
+    recipe: Recipe, algorithm: Algorithm, state: Search, limits: Limits
+) -> tuple[Search, Array]:
+    room = budgeted(state.room(limits))
+    pause = budgeted(minus(limits.pause, state.place.evaluations))
+    measure = _by_gradient if recipe.slopes == "gradient" else _by_differences
+    window = recipe.box.lower.size // 2 + 5
+
+    def has_room(loop: tuple[Descents, Array]) -> Array:
+        descents, spent = loop
+        fits = (descents.steps < descents.most_steps) & (spent + step_cost(recipe, 2) <= room)
+        return fits if recipe.in_lockstep else fits & ~descents.lanes.done.all()
+
+    def step(loop: tuple[Descents, Array]) -> tuple[Descents, Array]:
+        descents, spent = loop
+        energy, slope, cost = measure(recipe, algorithm, descents.lanes)
+        lanes = map_lanes(functools.partial(quasi_newton.step, recipe.box))(
+            descents.lanes, energy, slope
+        )
+        is_due = descents.steps % window == 0
+        is_hopeless = descents.earlier - lanes.energy < HOPELESS * (lanes.energy - descents.to_beat)
+        return descents._replace(
+            lanes=lanes._replace(done=lanes.done | (is_due & is_hopeless)),
+            steps=descents.steps + 1,
+            earlier=jnp.where(is_due, lanes.energy, descents.earlier),
+            first_slope=jnp.where(descents.steps == 0, _steepest(lanes), descents.first_slope),
+        ), spent + cost
+
+    start = state.descents, jnp.int32(0)
+    end = lax.while_loop(lambda loop: has_room(loop) & (loop[1] < pause), step, start)
+    return state._replace(descents=end[0]).having_spent(end[1]), ~has_room(end)
+
+
+def reached(descents: Descents) -> finds.Finds:
+    lanes = descents.lanes
+    is_smooth = (_steepest(lanes) < SMOOTH * descents.steepness) & (descents.first_slope > 0)
+    depth = jnp.where(lanes.done, jnp.where(is_smooth, finds.SETTLED, finds.STALLED), finds.RAW)
+    return finds.found(lanes.x.T, lanes.energy, descents.origin, depth)
+
+
+def open_chains(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    """From each replicate's best chains, with no point twice."""
+    chains, count = state.annealing.chains, recipe.descents
+
+    def best(points: Array, energy: Array) -> Array:
+        is_repeat = jnp.tril(energy[:, None] == energy[None], -1).any(1)
+        order = jnp.argsort(jnp.where(is_repeat, jnp.inf, energy))
+        return points[order[(state.place.repeats * count + jnp.arange(count)) % len(order)]]
+
+    x = jax.vmap(best)(chains.chain_best_x, chains.chain_best_energy)
+    steps = state.room(limits) / step_cost(recipe) / (_batches(recipe, state) - state.place.repeats)
+    origin = jnp.repeat(state.annealing.origin, count)
+    return _begun(recipe, state, x.reshape(-1, x.shape[-1]), origin, steps, recipe.is_frugal)
+
+
+def close_chains(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
+    descents, repeats = state.descents, state.place.repeats
+    minima = descents.minima.at[repeats].set(descents.lanes.energy)
+    state = _with_steepness(recipe, state._replace(descents=descents._replace(minima=minima)))
+    return state, repeats + 1 < _batches(recipe, state)
+
+
+def open_best(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    """Go on from the lowest finds that no descent has finished."""
+    known = state.findings.finds
+    order = jnp.argsort((known.depth > finds.RAW) | (known.energy == jnp.inf))
+    chosen = known.row(order[jnp.arange(lane_count(recipe)) % len(order)])
+    x = jnp.where(chosen.energy[:, None] < jnp.inf, chosen.x, known.x[:1])
+    origin = jnp.where(chosen.energy < jnp.inf, chosen.origin, known.origin[0])
+    return _begun(recipe, state, x, origin, jnp.inf, gives_up=True)
+
+
+def close_best(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
+    return _with_steepness(recipe, state), jnp.array(False)
+
+
+def open_random(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    """New searches, from random points. The first of the run starts at `x0`, if there is one."""
+    count, place = lane_count(recipe), state.place
+    x, origin = draw_many(recipe, state, count), state.findings.origins + jnp.arange(count)
+    if recipe.x0 is not None:
+        is_first = (place.round == 0) & (place.repeats == 0)
+        x = x.at[0].set(jnp.where(is_first, recipe.x0.reshape(-1, x.shape[1])[0], x[0]))
+        origin = origin.at[0].set(jnp.where(is_first, 0, origin[0]))
+    # In lockstep no lane can stop early, so all are short, and the best are finished later.
+    steps = 10 + 5 * recipe.dimension if recipe.in_lockstep else ample_steps(recipe)
+    state = state.knowing(origins=state.findings.origins + count)
+    return _begun(recipe, state, x, origin, steps, gives_up=True)
+
+
+def close_random(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
+    worthwhile = step_cost(recipe) * (5 + recipe.dimension)
+    return _with_steepness(recipe, state), state.room(limits) >= worthwhile
+
+
+def _begun(
+    recipe: Recipe, state: Search, x: Array, origin: Array, steps: Array | float, gives_up: bool
+) -> Search:
+    old = state.descents
+    descents = old._replace(
+        lanes=jax.vmap(functools.partial(quasi_newton.init, recipe.box), out_axes=-1)(x),
+        origin=origin.astype("i4"),
+        steps=jnp.int32(0),
+        most_steps=budgeted(jnp.asarray(steps)),
+        to_beat=state.best_energy if gives_up else jnp.full_like(old.to_beat, jnp.inf),
+        earlier=jnp.full_like(old.earlier, jnp.inf),
+    )
+    return state._replace(descents=descents)
+
+
+def _batches(recipe: Recipe, state: Search) -> Array:
+    is_measuring = not (recipe.is_frugal or recipe.has_own_temperature)
+    most = min(QUENCH_BATCHES, recipe.population // recipe.descents) if is_measuring else 1
+    return jnp.where(state.place.round == 0, most, 1)
+
+
+def _with_steepness(recipe: Recipe, state: Search) -> Search:
+    """Keep the first slopes that are not zero. Until there are any, no move follows a gradient."""
+    descents = state.descents
+    is_known, slopes = descents.steepness > 0, descents.first_slope
+    typical = jnp.exp(jnp.where(slopes > 0, jnp.log(slopes), 0.0).sum() / (slopes > 0).sum())
+    steepness = jnp.where(is_known | ~(slopes > 0).any(), descents.steepness, typical)
+    state = state._replace(descents=descents._replace(steepness=steepness))
+    if not recipe.adapts_rates:
+        return state
+    is_useless = (steepness == 0) & jnp.isfinite(descents.lanes.energy).any()
+    rates = state.annealing.rates * ~(is_useless & recipe.needs_gradient)
+    return state.with_annealing(rates=rates / rates.sum())
+
+
+def _steepest(lanes: Descent) -> Array:
+    return jnp.abs(lanes.slope).max(0)
+
+
+def _by_gradient(recipe: Recipe, algorithm: Algorithm, lanes: Descent) -> tuple[Array, Array, int]:
+    energy, slope = algorithm.lanes.map(jax.value_and_grad(algorithm.problem.evaluate))(lanes.trial)
+    return finite_or_infinite(energy), slope * recipe.box.scale[:, None], lane_count(recipe)
+
+
+def _by_differences(
+    recipe: Recipe, algorithm: Algorithm, lanes: Descent
+) -> tuple[Array, Array, Array]:
+    """A rejected trial needs no slope, and a far one needs no precise slope."""
+    box, evaluate = recipe.box, algorithm.lanes.map(algorithm.problem.evaluate)
+    (size, count), trial = lanes.trial.shape, lanes.trial
+    energy = finite_or_infinite(evaluate(trial))
+    is_wanted, is_central = quasi_newton.accepts(box, lanes, energy), jnp.array(True)
+    sides = jnp.int32(2)
+    if not recipe.in_lockstep:
+        is_central = (is_wanted & quasi_newton.wants_precision(lanes)).any()
+        sides = is_wanted.any().astype("i4") + is_central
+    places = jnp.stack(map_lanes(lambda x: differences.neighbours(box, x, is_central))(trial))
+
+    def measure(side: Array, values: Array) -> Array:
+        points = jnp.where(jnp.eye(size, dtype=bool)[..., None], places[side][None], trial[:, None])
+        return values.at[side].set(evaluate(points.reshape(size, -1)).reshape(size, count))
+
+    values = lax.fori_loop(0, sides, measure, jnp.full_like(places, jnp.nan))
+    slope = map_lanes(functools.partial(differences.slope, box))(
+        trial, energy, tuple(places), tuple(values)
+    )
+    return energy, slope, jnp.asarray(step_cost(recipe, sides), "i4")

@@ -1,0 +1,154 @@
+"""The phases of a round, in order, and the evaluations that each gets.
+
+A phase is opened, run and closed. Only `run` sees the energy.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.search import annealing, batches, descending, finds, probing, rounds
+from pisaa_jax.search.counts import ENDLESS, minus
+from pisaa_jax.search.recipe import Limits, Recipe
+from pisaa_jax.search.state import Search
+
+MOST_LOSSES = 3  # each halves a phase's share
+
+
+def _as_it_is(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
+    return state, jnp.array(False)
+
+
+class Phase(NamedTuple):
+    name: str
+    # Until the phase ends or the step pauses; also says whether it has ended.
+    run: Callable[[Recipe, Algorithm, Search, Limits], tuple[Search, Array]]
+    open: Callable[[Recipe, Search, Limits], Search]
+    # Also says whether to open the phase again, with the evaluations that it has left.
+    close: Callable[[Recipe, Search, Limits], tuple[Search, Array]] = _as_it_is
+    explores: bool = False  # it shares the round's effort; the others take what they need
+
+
+REVIEW = Phase("review", rounds.wait, rounds.review, rounds.begin)
+START = Phase("start", batches.run, batches.open_start, batches.close_start)
+RECHECK = Phase("recheck", batches.run, batches.open_recheck, batches.close_recheck)
+LISTEN = RECHECK._replace(name="listen")  # for noise, before anything relies on its absence
+ESTIMATE = Phase("estimate", batches.run, batches.open_estimate, batches.close_estimate)
+ANNEAL = Phase("anneal", annealing.run, annealing.open_stage, annealing.close_stage, True)
+POLISH = Phase("polish", descending.run, descending.open_chains, descending.close_chains)
+FINISH = Phase("finish", descending.run, descending.open_best, descending.close_best)
+SCOUT = Phase("scout", descending.run, descending.open_random, descending.close_random, True)
+SWEEP = Phase("sweep", probing.run_sweep, probing.open_sweep, explores=True)
+WIDE = Phase("wide", probing.run_probe, probing.open_wide, probing.close_wide, True)
+NARROW = Phase("narrow", probing.run_probe, probing.open_narrow)
+AVERAGE = Phase("average", probing.run_probe, probing.open_average, explores=True)
+
+FRUGAL = (START, LISTEN, FINISH, SWEEP, FINISH, SCOUT, ANNEAL, POLISH, WIDE, FINISH, NARROW)
+AMPLE = (START, SCOUT, WIDE, ANNEAL, POLISH, FINISH, NARROW)
+
+
+def phases(recipe: Recipe) -> tuple[Phase, ...]:
+    """A round begins and ends in the first."""
+    explores = recipe.chains_interact and not recipe.has_own_temperature
+    descends = recipe.slopes is not None
+    is_used = {
+        **dict.fromkeys((LISTEN, AVERAGE, ESTIMATE), recipe.may_be_noisy),
+        **dict.fromkeys((POLISH, FINISH), descends),
+        SCOUT: descends and explores,
+        SWEEP: descends and explores and not recipe.in_lockstep,
+        # A torus has no middle for a wide Gaussian to find.
+        WIDE: explores and recipe.batch > 0 and (recipe.is_frugal or recipe.box.has_walls),
+        NARROW: recipe.batch > 0,
+        RECHECK: recipe.polishes and recipe.is_box,
+    }
+    order: tuple[Phase, ...] = FRUGAL if recipe.is_frugal and explores else AMPLE
+    if LISTEN not in order:
+        order = (START, LISTEN, *order[1:])
+    order = (REVIEW, *order, RECHECK, AVERAGE, ESTIMATE)
+    return tuple(phase for phase in order if is_used.get(phase, True))
+
+
+def allowances(recipe: Recipe, state: Search, limits: Limits) -> Array:
+    """What each phase would get if it were opened now; 0 if it should be skipped."""
+    order, place = phases(recipe), state.place
+    spare = minus(limits.evaluations, place.evaluations)
+    unspent = place.effort - minus(place.evaluations, place.round_start)
+    weights = [_weight(recipe, state, phase, index) for index, phase in enumerate(order)]
+    given = []
+    for index, phase in enumerate(order):
+        # What one explorer leaves goes to those after it.
+        share = unspent * weights[index] / jnp.maximum(sum(weights[index:]), 1e-9)
+        wanted, least = _wanted(recipe, state, limits, phase, share, spare)
+        is_skipped = (jnp.minimum(wanted, spare) < least) | (place.is_tail & (phase != ANNEAL))
+        given.append(jnp.where(is_skipped, 0.0, wanted))
+    return jnp.stack(given)
+
+
+def _weight(recipe: Recipe, state: Search, phase: Phase, index: int) -> Array:
+    """An explorer's claim on the round's effort, which follows what it has found lately."""
+    number = state.place.round
+    if recipe.is_frugal:
+        takeover = 0.05 * 1.5 ** jnp.minimum(number, 20)
+        claims = {SWEEP: 0.3, SCOUT: 0.2, WIDE: 0.6, ANNEAL: takeover}
+    else:
+        claims = {SCOUT: 0.02 * (number > 0), WIDE: 0.25 * (number > 0), ANNEAL: 1.0}
+    weight = jnp.asarray(claims.get(phase, 0.0), float)
+    if recipe.in_lockstep or phase == ANNEAL or (recipe.is_frugal and phase == WIDE):
+        return weight
+    if phase != WIDE:
+        weight *= ~rounds.is_noisy(recipe, state)
+    return weight * 0.5 ** jnp.minimum(state.findings.losses[index], MOST_LOSSES)
+
+
+def _wanted(
+    recipe: Recipe, state: Search, limits: Limits, phase: Phase, share: Array, spare: Array
+) -> tuple[Array | float, Array | float]:
+    """The evaluations that a phase would like, and the fewest that are of any use to it."""
+    place, best = state.place, state.findings.finds.row(0)
+    is_noisy = rounds.is_noisy(recipe, state)
+
+    def only_if(condition: Array, amount: Array | float) -> Array | float:
+        """For conditions on the energy, which lockstep must ignore."""
+        return amount if recipe.in_lockstep else (condition & (best.energy < jnp.inf)) * amount
+
+    if phase == START:
+        return recipe.chains, recipe.chains
+    if phase in (RECHECK, LISTEN):
+        is_due = (place.round == 0) | (phase == RECHECK)
+        return only_if(is_due, recipe.chains * (spare >= 2 * recipe.chains)), recipe.chains
+    if phase == ANNEAL:
+        return rounds.anneal_allowance(recipe, state, limits, share), 1
+    if phase in (POLISH, FINISH, SCOUT):
+        least, steps = 2 * descending.step_cost(recipe, 2), descending.ample_steps(recipe)
+        most = steps * descending.step_cost(recipe)
+        if phase == SCOUT:
+            return share, least * (3 + recipe.dimension / 2)
+        if recipe.is_frugal or recipe.in_lockstep:
+            most = jnp.minimum(most, place.effort * (0.03 if recipe.in_lockstep else 0.6))
+            most = jnp.maximum(most, 10 * least * recipe.in_lockstep)
+        if phase == POLISH:
+            return only_if(~is_noisy, jnp.minimum(most, spare / 2)), least
+        # A descent that is still falling is the surest gain there is.
+        most = most if recipe.in_lockstep else jnp.maximum(most, place.effort / 10)
+        return only_if(~is_noisy & (best.depth == finds.RAW), most), least
+    if phase == SWEEP:
+        return only_if(~is_noisy, share), 80
+    if phase == WIDE:
+        return share, recipe.batch * (1 if recipe.is_frugal else probing.generations(recipe) / 2)
+    if phase == NARROW:
+        is_rough = best.depth == (finds.RAW if recipe.slopes is None else finds.STALLED)
+        most = jnp.minimum(4 * recipe.batch * probing.generations(recipe), place.effort / 6)
+        is_due = (place.round > 0) | place.is_last
+        most = is_due * most / (4 if recipe.in_lockstep else 1)
+        return only_if(is_rough & ~is_noisy, most), 10 * recipe.batch
+    if phase in (AVERAGE, ESTIMATE):
+        spent = minus(place.evaluations, 0)
+        left = jnp.minimum(spare, minus(limits.horizon, place.evaluations))
+        left = jnp.where(left < ENDLESS / 2, left, spent * (2 if phase == AVERAGE else 0.03))
+        kept = jnp.maximum(0.04 * left, 2 * recipe.chains) * (phase == AVERAGE)
+        least = 10 * recipe.batch if phase == AVERAGE else recipe.chains
+        return only_if(is_noisy & place.is_last, jnp.maximum(left - kept, recipe.chains)), least
+    return 0.0, 1

@@ -1,0 +1,165 @@
+"""The state of one block of replicates. Everything that decides its future is here."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from pisaa_jax.core.random import Random, threefry
+from pisaa_jax.core.state import Array, State
+from pisaa_jax.descent.cma import Gaussian
+from pisaa_jax.descent.coordinates import Line
+from pisaa_jax.descent.quasi_newton import Descent
+from pisaa_jax.search.counts import minus, plus
+from pisaa_jax.search.finds import Finds
+from pisaa_jax.search.recipe import Limits
+
+
+class Place(NamedTuple):
+    """Where the search stands in its plan. In lockstep, none of this depends on the energy."""
+
+    round: Array  # 0 has the quench
+    phase: Array
+    repeats: Array  # of the phase: an anneal's stages, say
+    turns: Array  # changes and repeats of phase so far; they number the random streams
+    is_last: Array  # the round takes all that is left
+    is_tail: Array  # too little is left for a round, so the chains just go on
+    effort: Array  # the round's evaluations
+    # Counts:
+    iterations: Array
+    evaluations: Array
+    round_start: Array
+    phase_end: Array
+
+
+class Tally(NamedTuple):
+    """The loop's 32-bit counters, added up as counts."""
+
+    proposed: Array  # by move, over the block
+    accepted: Array
+    invalid: Array
+    proposed_before_stage: Array
+    visits: Array  # by replicate and subregion, in this round
+
+
+class Annealing(NamedTuple):
+    chains: State
+    origin: Array  # of each replicate's chains
+    tally: Tally
+    rates: Array
+    scale: Array  # the temperature at which basins start to trap
+    temperature: Array
+    stage_end: Array  # a count of iterations
+    longest: Array  # anneal, in iterations
+
+
+class Batch(NamedTuple):
+    """Points to evaluate, one for each chain."""
+
+    x: Array
+    energy: Array
+
+
+class Descents(NamedTuple):
+    lanes: Descent  # with the lanes last
+    origin: Array
+    steps: Array
+    most_steps: Array
+    to_beat: Array  # a lane that is settling far above this is given up
+    earlier: Array  # each lane's energy some steps ago
+    first_slope: Array
+    steepness: Array  # the typical slope at the run's first starts
+    minima: Array  # the energies that the quench's chains descended to
+
+
+class Probe(NamedTuple):
+    gaussian: Gaussian
+    origin: Array
+    to_beat: Array
+    noise: Array
+    is_narrow: Array
+
+
+class Sweep(NamedTuple):
+    line: Line
+    origin: Array
+
+
+class Noise(NamedTuple):
+    size: Array  # the standard deviation of repeated evaluations; 0 if they agree
+    x: Array  # the estimate of the best point
+    repeats: Array  # fresh evaluations there
+    mean: Array
+    squares: Array  # the sum of squared deviations
+
+
+class Findings(NamedTuple):
+    finds: Finds  # of the best independent searches, the lowest first
+    best: Finds  # of each replicate
+    origins: Array  # given out so far
+    resolution: Array  # how much the energy changes when the best point is nudged
+    round_bests: Array  # the best energy after each of the last rounds, the latest first
+    stalls: Array  # rounds in a row that found nothing lower
+    losses: Array  # likewise, for each phase
+    before_phase: Array  # the best energy when this phase began
+
+
+class Records(NamedTuple):
+    rows: Array
+    spent: Array  # counts of iterations and evaluations
+    values: Array  # the temperature, then each replicate's best energy
+
+
+class Search(NamedTuple):
+    key: Array
+    place: Place
+    findings: Findings
+    records: Records
+    annealing: Annealing
+    batch: Batch
+    # None where the recipe has no use for them:
+    descents: Descents
+    probe: Probe
+    parked: Probe  # the wide one, while a narrow one runs
+    sweep: Sweep
+    noise: Noise
+
+    @property
+    def best_energy(self) -> Array:
+        return self.findings.finds.energy[0]
+
+    def random(self, stream: Array | int = 0) -> Random:
+        """Numbers that depend on the seed, the turn and the stream alone."""
+        counter = self.place.turns.astype("u4"), jnp.asarray(stream).astype("u4")
+        return Random(_derived_key(self.key, *counter), self.annealing.scale.dtype)
+
+    def room(self, limits: Limits) -> Array:
+        """The evaluations that this phase may still spend."""
+        ends = self.place.phase_end, limits.evaluations
+        return jnp.minimum(*(minus(end, self.place.evaluations) for end in ends))
+
+    def at(self, **changes: Array) -> "Search":
+        return self._replace(place=self.place._replace(**changes))
+
+    def having_spent(self, evaluations: Array | int) -> "Search":
+        return self.at(evaluations=plus(self.place.evaluations, evaluations))
+
+    def knowing(self, **changes: Array) -> "Search":
+        return self._replace(findings=self.findings._replace(**changes))
+
+    def with_annealing(self, **changes: Array) -> "Search":
+        return self._replace(annealing=self.annealing._replace(**changes))
+
+
+@jax.jit
+def _derived_key(key: Array, turn: Array, stream: Array) -> tuple[Array, Array]:
+    return threefry((key[0], key[1]), (turn, stream))
+
+
+def either(first: Array | bool, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+
+
+def budgeted(evaluations: Array) -> Array:
+    """As an integer that a loop can count up to."""
+    return jnp.clip(evaluations, -1, 2**30).astype("i4")

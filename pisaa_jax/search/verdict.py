@@ -1,0 +1,90 @@
+"""How far the best point can be trusted: by whether searches that shared nothing reached it too."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pisaa_jax.descent import differences
+from pisaa_jax.search import ladder, rounds
+from pisaa_jax.search.finds import Finds
+from pisaa_jax.search.recipe import Recipe
+from pisaa_jax.search.state import Search
+
+SAME_POINT = 1e-4  # of its magnitude, in every coordinate
+# With no budget:
+QUIET_ROUNDS = 2  # that find nothing lower; twice as many if most searches ended elsewhere
+MOST_ROUNDS, MOST_FRUGAL_ROUNDS = 5, 7  # after the first
+MOST_WORK = 1e10  # evaluations times elements, so that large individuals get fewer rounds
+
+
+class Ending(NamedTuple):
+    """What one block has found."""
+
+    finds: Finds
+    best: Finds  # of each replicate
+    tolerance: Array
+    nearness: Array  # by coordinate: points this close to the best are the same; empty if discrete
+    round_bests: Array
+    is_estimated: Array  # the energy is noisy, and its best point has been estimated
+
+
+class Evidence(NamedTuple):
+    agreeing: Any  # independent searches that reached the best minimum
+    searches: Any  # that are remembered, agreeing or not
+    runner_up: Any  # the lowest energy of those that disagree
+    tolerance: Any
+
+
+def ending(recipe: Recipe, state: Search) -> Ending:
+    findings, nearness = state.findings, jnp.zeros(0)
+    if recipe.is_box:
+        nearness = SAME_POINT * differences.magnitude(recipe.box, findings.finds.x[0])
+    is_estimated = state.noise.repeats > 0 if recipe.may_be_noisy else jnp.array(False)
+    tolerance = ladder.tolerance(recipe, state)
+    return Ending(
+        findings.finds, findings.best, tolerance, nearness, findings.round_bests, is_estimated
+    )
+
+
+def evidence(recipe: Recipe, endings: Sequence[Ending], xp: Any = np) -> Evidence:
+    x, energy, origin, _ = map(xp.concatenate, zip(*(one.finds for one in endings), strict=True))
+    best = energy.argmin()
+    leader = best // len(endings[0].finds.energy)
+    tolerance = xp.stack([one.tolerance for one in endings])[leader]
+    agrees = energy <= energy[best] + tolerance
+    if recipe.is_box:
+        nearness = xp.stack([one.nearness for one in endings])[leader]
+        agrees |= (xp.abs(x - x[best][None]) <= nearness[None]).all(1)
+    # The searches that began at `x0` count as one.
+    is_given = (origin < recipe.replicates) & (recipe.x0 is not None)
+
+    def independent(chosen: Any) -> Any:
+        chosen &= xp.isfinite(energy)
+        return (chosen & ~is_given).sum() + (chosen & is_given).any()
+
+    runner_up = xp.where(agrees, np.inf, energy).min()
+    return Evidence(independent(agrees), independent(energy < np.inf), runner_up, tolerance)
+
+
+def outcome(
+    recipe: Recipe, endings: Sequence[Ending], number: int, evaluations: int, is_patient: bool
+) -> str | None:
+    """Why a search with no budget should stop after round `number`, if it should."""
+    if any(one.is_estimated for one in endings):
+        return "noise"
+    seen, extra = evidence(recipe, endings), 2 * is_patient
+    bests = np.min([one.round_bests for one in endings], axis=0)
+    quiet = int(np.sum(bests[1:] <= bests[0] + seen.tolerance)) if bests[0] < np.inf else number
+    is_plain = not recipe.is_frugal or 2 * seen.agreeing > seen.searches
+    all_agree = all(one.finds.energy[0] <= bests[0] + seen.tolerance for one in endings)
+    enough = QUIET_ROUNDS * (1 if is_plain and all_agree else 2) + extra
+    if seen.agreeing >= 2 and quiet >= enough:
+        return "converged"
+    most = (MOST_FRUGAL_ROUNDS if recipe.is_frugal else MOST_ROUNDS) + extra
+    is_too_large = number > 0 and rounds.GROWTH * evaluations * recipe.dimension > MOST_WORK
+    if number < most and not is_too_large and not (seen.searches == 0 and number >= QUIET_ROUNDS):
+        return None
+    return "converged" if seen.agreeing >= 2 and quiet >= QUIET_ROUNDS else "effort"

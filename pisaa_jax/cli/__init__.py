@@ -1,5 +1,6 @@
 """The `pisaa` command."""
 
+import io
 import sys
 import time
 import warnings
@@ -11,6 +12,8 @@ from pisaa_jax.cli.arguments import parser
 def main(argv: Sequence[str] | None = None) -> int:
     started = time.monotonic()
     arguments = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit its code page.
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)

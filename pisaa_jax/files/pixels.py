@@ -76,7 +76,14 @@ def _from_image(image: Image.Image) -> Pixels:
         if clear is not None:
             image.info["transparency"] = clear
         mode = "RGBA" if image.has_transparency_data else "L" if image.mode in ("1", "L") else "RGB"
-        return from_samples(np.asarray(image.convert(mode)), 255)
+        samples = np.asarray(image.convert(mode))
+        if format in ("PNG", "TIFF", "PPM") and mode == "RGB" and not samples.any():
+            warnings.warn(
+                "the image is all black; if it has 16 bits a colour, only the top 8 were read, "
+                "so save it as grey",
+                stacklevel=4,
+            )
+        return from_samples(samples, 255)
 
     # Pillow leaves deeper samples as they are stored.
     samples, full_scale = np.asarray(image), None

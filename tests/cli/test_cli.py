@@ -1,3 +1,4 @@
+import io
 import json
 import signal
 import subprocess
@@ -137,3 +138,13 @@ def test_ctrl_c_prints_the_best_fold_so_far(tmp_path):
         child.send_signal(signal.SIGINT)
         report = json.load(child.stdout)
     assert child.returncode == 130 and "Ctrl-C" in report["message"] and report["energy"] < 100
+
+
+def test_a_name_that_the_terminal_cannot_show_does_not_lose_the_answer(
+    pisaa, monkeypatch, tmp_path
+):
+    write_table(path := tmp_path / "t.csv")
+    path.write_text(path.read_text().replace("rain", "雨"), "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(shown := io.BytesIO(), "cp1252"))
+    pisaa("learn-network t.csv --iterations 200 --output e.csv")
+    assert rb"\u96e8" in shown.getvalue() and "雨" in (tmp_path / "e.csv").read_text("utf-8")

@@ -115,3 +115,8 @@ def test_all_unusable_columns_are_named_at_once(saved):
     assert read_table(path, ignore=names).names == ("group", "x")
     with pytest.raises(ValueError, match=r"ignore=\['u', 'v'\]"):
         read_table(saved(u=["", "", "x"], v=["", "y", ""]))
+
+
+def test_labels_that_differ_only_in_inner_spaces(saved):
+    with pytest.warns(UserWarning, match="both 'green tea' and 'green  tea'"):
+        read_table(saved(x=["green tea", "green  tea"]))

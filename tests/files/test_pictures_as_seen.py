@@ -131,3 +131,11 @@ def test_sixteen_bits_have_one_scale_in_every_format(tmp_path, suffix):
     with pytest.warns(UserWarning, match="every pixel is on one side"):
         assert not read_image(path).any()
     np.testing.assert_array_equal(read_image(path, threshold=128 / 65535), PIXELS)
+
+
+def test_deep_colour_that_is_lost_in_decoding_is_doubted(tmp_path):
+    (path := tmp_path / "a.ppm").write_bytes(
+        b"P6 24 16 65535\n" + PIXELS.repeat(3).astype(">u2").tobytes()
+    )
+    with pytest.warns(UserWarning, match="all black.*16 bits"):
+        read_image(path)

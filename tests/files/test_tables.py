@@ -67,6 +67,7 @@ SAME_TABLE = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*count as one number")
 @pytest.mark.parametrize("form", SAME_TABLE)
 def test_every_way_of_saving_gives_the_same_table(read, form):
     table = read(SAME_TABLE[form])

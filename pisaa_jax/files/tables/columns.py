@@ -67,5 +67,5 @@ def _slips(tally: Mapping[str, int]) -> Iterator[str]:
     spellings: dict[str, str] = {}
     for level in tally:
         loose = unicodedata.normalize("NFKC", level).casefold().rstrip(".").replace(",", ".")
-        if (other := spellings.setdefault(cells.label(loose), level)) != level:
+        if (other := spellings.setdefault(cells.label(" ".join(loose.split())), level)) != level:
             yield f"both {other!r} and {level!r}"

@@ -78,6 +78,11 @@ def pisaa(
         raise TypeError(f"problem must be a Problem, got {problem!r}")
     population = whole_number("population", population)
     if isinstance(problem.space, Box):
+        if problem.space.log:
+            raise ValueError(
+                "only minimize and sample take a Box with log=. Here, give the bounds of the "
+                "logarithm, and let the energy take the exponential"
+            )
         problem = replace(problem, space=problem.space.astype(working_dtype()))
     if moves is None:
         moves = usable(default_moves(problem), problem, population)

@@ -1,13 +1,15 @@
 """Settings as pytrees, so that new values reach compiled code without recompiling it."""
 
+import collections
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
 T = TypeVar("T")
+KeyOrders = tuple[tuple[Hashable, ...], ...]
 
 
 def static(**options: Any) -> Any:
@@ -81,14 +83,21 @@ class Closure:
 
     function: Any
     args: tuple[Any, ...]
+    orders: KeyOrders = static(default=())
+    version: Hashable = static(default=None)  # stands for what the function reads from outside
 
     def __call__(self, *leading: Any) -> Any:
-        function, args = jax.tree.map(
+        function, args = self.opened()
+        return function(*leading, *args)
+
+    def opened(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """The function and its arguments, as they were given."""
+        given = jax.tree.map(
             lambda leaf: leaf.value if isinstance(leaf, Constant) else leaf,
             (self.function, self.args),
             is_leaf=lambda node: isinstance(node, Constant),
         )
-        return function(*leading, *args)
+        return in_order(given, self.orders)
 
 
 def close(function: Callable[..., Any], *args: Any, trace_integers: bool = True) -> Closure:
@@ -101,4 +110,29 @@ def close(function: Callable[..., Any], *args: Any, trace_integers: bool = True)
 
     if isinstance(function, Closure) and not args:
         return function
-    return Closure(*jax.tree.map(wrap, (function, args)))
+    wrapped_function, wrapped_args = jax.tree.map(wrap, (function, args))
+    return Closure(wrapped_function, wrapped_args, key_orders((function, args)))
+
+
+def key_orders(tree: Any) -> KeyOrders:
+    """The keys of each dict in a pytree, in the order that JAX loses by sorting them."""
+    dicts = filter(_is_dict, jax.tree.leaves(tree, _is_dict))
+    return tuple(keys for node in dicts for keys in (tuple(node), *key_orders([*node.values()])))
+
+
+def in_order(tree: T, orders: Iterable[tuple[Hashable, ...]]) -> T:
+    """The pytree with the keys of its dicts as `key_orders` found them."""
+    remaining = iter(orders)
+
+    def restore(node: Any) -> Any:
+        if _is_dict(node):
+            node = node.copy()
+            for key in next(remaining, ()):
+                node[key] = in_order(node.pop(key), remaining)
+        return node
+
+    return jax.tree.map(restore, tree, is_leaf=_is_dict) if orders else tree
+
+
+def _is_dict(node: object) -> bool:
+    return type(node) in (dict, collections.defaultdict)

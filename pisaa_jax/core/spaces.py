@@ -18,6 +18,8 @@ class Box:
     """Real vectors; each coordinate is bounded, periodic, unbounded, or fixed (`lower == upper`).
 
     Steps are measured in `scale`: by default a coordinate's width, or 1 where that is infinite.
+    `minimize` and `sample` search the coordinates marked in `log` in their natural logarithm, which
+    is then the unit of `scale` too. Bounds, points and densities stay in the user's units.
 
     >>> Box([0, -np.inf], [2, np.inf], periodic=[True, False]).scale.tolist()
     [2.0, 1.0]
@@ -29,28 +31,51 @@ class Box:
     scale: Any
     has_walls: bool = static()
     has_periods: bool = static()
+    log: tuple[bool, ...] = static(default=())  # empty if no coordinate is logarithmic
 
     chain_axis: ClassVar[int] = -1
 
-    def __init__(self, lower: Any, upper: Any, periodic: Any = False, scale: Any = None) -> None:
+    def __init__(
+        self, lower: Any, upper: Any, periodic: Any = False, scale: Any = None, log: Any = False
+    ) -> None:
         traced = is_traced(lower, upper, scale)
         xp: Any = jnp if traced else np
         try:
             lower, upper = (xp.atleast_1d(xp.asarray(bound, float)) for bound in (lower, upper))
-            shape = np.broadcast_shapes(lower.shape, upper.shape, np.shape(periodic))
+            shape = np.broadcast_shapes(lower.shape, upper.shape, np.shape(periodic), np.shape(log))
         except (TypeError, ValueError) as error:
             raise ValueError(f"bounds must be numbers, one pair per coordinate: {error}") from None
         if len(shape) != 1 or shape == (0,):
             raise ValueError(f"bounds must be vectors of at least one number, got shape {shape}")
         lower, upper = xp.broadcast_to(lower, shape), xp.broadcast_to(upper, shape)
-        periodic = np.broadcast_to(np.asarray(periodic, bool), shape)
+        periodic, log = _flags("periodic", periodic, shape), _flags("log", log, shape)
+        if (both := periodic & log).any():
+            raise ValueError(f"coordinate {both.argmax()} cannot be both periodic and log")
         if not traced:
             _check_bounds(lower, upper, periodic)
+            _refuse(
+                log & (lower <= 0), "must be above zero to be searched in the log", lower, upper
+            )
+        vars(self).update(log=tuple(log.tolist()) if log.any() else ())
         if scale is None:
-            scale = xp.where(xp.isfinite(upper - lower), upper - lower, 1.0)
+            width = self.to_log(upper, xp) - self.to_log(lower, xp)
+            scale = xp.where(xp.isfinite(width), width, 1.0)
         scale = xp.where(upper > lower, xp.asarray(scale, float), 0.0)
         vars(self).update(lower=lower, upper=upper, periodic=periodic, scale=scale)
         vars(self).update(has_walls=not periodic.all(), has_periods=bool(periodic.any()))
+
+    def to_log(self, x: Any, xp: Any = np) -> Any:
+        """Points in the coordinates that are searched."""
+        if not self.log:
+            return x
+        log = np.array(self.log)
+        return xp.where(log, xp.log(xp.where(log, x, 1.0)), x)
+
+    def searched(self) -> "Box":
+        """The box of those coordinates."""
+        xp = jnp if is_traced(self) else np
+        lower, upper = self.to_log(self.lower, xp), self.to_log(self.upper, xp)
+        return replace(self, lower=lower, upper=upper, log=())
 
     def astype(self, dtype: Any) -> "Box":
         """Round the bounds inwards, so that every point of the new box lies in this one."""
@@ -123,6 +148,12 @@ class Discrete:
 
     def confine(self, x: Array) -> tuple[Array, Array]:
         return x, jnp.array(True)
+
+
+def _flags(name: str, flags: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if is_traced(flags):
+        raise TypeError(f"{name} shapes the program, so it cannot be traced: pass plain booleans")
+    return np.broadcast_to(np.asarray(flags, bool), shape)
 
 
 def _check_bounds(lower: np.ndarray, upper: np.ndarray, periodic: np.ndarray) -> None:

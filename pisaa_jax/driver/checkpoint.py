@@ -118,10 +118,13 @@ def _describe(runner: Runner, task: str) -> dict[str, Any]:
     ]
     return {
         "task": task,
-        "precision": "float64" if objective.x64 else "float32",
         "bounds": _digest(box and (box.lower, box.upper, box.periodic)),
         "integrality": _digest(objective.layout.integers),
-        "data": _digest(objective.host.call.args if objective.host else objective.problem.energy),
+        "data": _digest(
+            objective.host.call.args
+            if objective.host
+            else (objective.function.inputs, objective.function.sign)
+        ),
         "x0": _digest(objective.x0),
         "method": options.method,
         "population": population,

@@ -10,6 +10,7 @@ import numpy as np
 
 from pisaa_jax.core.checks import whole_number
 from pisaa_jax.driver.options import seed_words
+from pisaa_jax.intake.rows import map_rows
 
 
 class History(NamedTuple):
@@ -116,16 +117,6 @@ class Samples(_Summary):
         if np.isfinite(self.log_weights).any():
             rows["mean"] = _brief(self.expectation())
         return rows | {"work": f"{self.nfev:,} evaluations in {self.nit:,} iterations"}
-
-
-def map_rows(f: Callable[[Any], Any], rows: Any) -> Any:
-    """Apply a user's function to each row of a pytree: with `vmap`, or else one at a time."""
-    try:
-        return jax.vmap(f)(rows)
-    except Exception:  # not traceable; an error of the function's own comes again below
-        count = len(jax.tree.leaves(rows)[0])
-        values = [f(jax.tree.map(lambda a, i=i: a[i], rows)) for i in range(count)]
-        return jax.tree.map(lambda *column: np.array(column), *values)
 
 
 def _brief(value: Any) -> str:

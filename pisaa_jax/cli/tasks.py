@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pisaa_jax import problems
+from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.result import Result
 from pisaa_jax.files.folds import write_xyz
 from pisaa_jax.files.images import check_image_path, write_image
@@ -111,9 +112,10 @@ def learn_network(arguments: Namespace, deadline: float) -> Task:
         if result.fun <= energy + LEAST_GAIN:
             return result
         note = "The search did not reach the graph that a greedy climb finds, so that one is given."
-        return dataclasses.replace(
-            result, x=greedy, fun=energy, diagnostics=(*result.diagnostics, note)
-        )
+        result = dataclasses.replace(result, diagnostics=(*result.diagnostics, note))
+        # Of the message, only why the search stopped holds for this graph too.
+        stop = next((text for text in MESSAGES.values() if text in result.message), result.message)
+        return dataclasses.replace(result, x=greedy, fun=energy, message=stop)
 
     def describe(result: Result) -> Answer:
         edges, undecided = network.edges(result.x), network.undecided(result.x)

@@ -52,6 +52,7 @@ def test_the_command_gives_the_edges_of_a_wide_table_in_no_time(
     report = json.loads(capsys.readouterr().out)
     assert pairs <= set(map(frozenset, report["edges"])) and len(report["edges"]) < 150
     assert clock.now < problem.LEAST_SCORING + 0.01 and not checkpoint.exists()
+    assert report["message"] == "Used up max_time."
     notes = " ".join(report["diagnostics"])
     assert "Time was short" in notes and "checkpoint was neither read nor written" in notes
 

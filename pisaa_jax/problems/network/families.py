@@ -18,6 +18,9 @@ DEFAULT_FAMILIES = 1_000_000
 MAX_FAMILIES = 20_000_000
 FEWEST_CANDIDATES = 7
 SHORTLIST = 40
+# Of a time limit: for ranking single parents, without which a node may miss its strongest link,
+# and for ranking them beside others, which matters less than scoring small families.
+CHOOSING_SHARES = (0.85, 0.5)
 
 
 class Families(NamedTuple):
@@ -73,8 +76,7 @@ def tabulate(
 
     candidates = np.tile(np.arange(nodes, dtype=np.int32)[:, None], slots + 1)
     slot_of = np.full((nodes, nodes), slots, np.int32)
-    halfway = (time.monotonic() + deadline) / 2
-    lists, hurried = _choose(scorer, slots, max_parents, required, allowed, halfway)
+    lists, hurried = _choose(scorer, slots, max_parents, required, allowed, deadline)
     undone = ["the candidate parents were chosen in haste"] if hurried else []
     for node, chosen in enumerate(lists):
         candidates[node, : len(chosen)], slot_of[node, chosen] = chosen, np.arange(len(chosen))
@@ -115,13 +117,15 @@ def _choose(
     nodes = np.arange(scorer.nodes)
     # Each other node's best rank as one more parent, beside several likely sets of parents.
     merit = np.full((scorer.nodes,) * 2, float(scorer.nodes))
-    hurried = False
+    hurried, now = False, time.monotonic()
+    singles_end, choice_ends = (now + share * (deadline - now) for share in CHOOSING_SHARES)
 
     def rank_beside(node: int, given: list[int], pool: np.ndarray) -> np.ndarray:
         nonlocal hurried
         others = np.setdiff1d(pool, given)
         parents = np.column_stack([np.tile(np.array(given, int), (len(others), 1)), others])
-        energies = scorer.energies(np.full(len(others), node), parents, deadline)
+        end = choice_ends if given else singles_end
+        energies = scorer.energies(np.full(len(others), node), parents, end)
         ranked = others[np.argsort(energies, kind="stable")]  # NaN comes last
         scored = ranked[: np.isfinite(energies).sum()]
         merit[node, scored] = np.minimum(merit[node, scored], np.arange(len(scored)))

@@ -16,7 +16,7 @@ import numpy as np
 
 import pisaa_jax as pj
 from benchmarks import common
-from pisaa_jax.driver.fleet import cores
+from pisaa_jax.runtime.fleet import cores
 
 WEIGHTS, WIDTHS, HALF_WIDTH = np.array([0.6, 0.3, 0.1]), np.array([0.25, 0.5, 0.35]), 10.0
 SEEDS, PARTICLES = range(5), 4096

@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from pisaa_jax import moves, plot, presets, problems
     from pisaa_jax.api.minimize import minimize
     from pisaa_jax.api.result import Result
+    from pisaa_jax.api.sample import sample
+    from pisaa_jax.api.samples import Samples
     from pisaa_jax.api.scipy_method import scipy_method
     from pisaa_jax.core import schedules
     from pisaa_jax.core.algorithm import run
@@ -16,8 +18,6 @@ if TYPE_CHECKING:
     from pisaa_jax.core.partition import Partition
     from pisaa_jax.core.problem import Problem
     from pisaa_jax.core.spaces import Box, Discrete
-    from pisaa_jax.driver.results import Samples
-    from pisaa_jax.driver.sampling.sample import sample
     from pisaa_jax.methods import pisaa
 
 # Names load on first use, so that `pisaa --help` does not wait for JAX.
@@ -29,7 +29,7 @@ _HOMES = {
     "Problem": "core.problem",
     "Proposal": "core.move",
     "Result": "api.result",
-    "Samples": "driver.results",
+    "Samples": "api.samples",
     "minimize": "api.minimize",
     "moves": "moves",
     "pisaa": "methods",
@@ -37,7 +37,7 @@ _HOMES = {
     "presets": "presets",
     "problems": "problems",
     "run": "core.algorithm",
-    "sample": "driver.sampling.sample",
+    "sample": "api.sample",
     "schedules": "core.schedules",
     "scipy_method": "api.scipy_method",
 }

@@ -16,7 +16,6 @@ FLOORS = [
     {"search", "sampling"},
     {"intake", "runtime"},
     {"api"},
-    {"driver"},
     {"plot"},
     {"cli"},
     {"__main__", "__init__"},

@@ -13,7 +13,7 @@ import pytest
 import pisaa_jax as pj
 from pisaa_jax.core import acceptance, sweeps
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.moves.jumps import Mixture, jump
+from pisaa_jax.moves.jumps import Marginals, Mixture, jump, redraw
 from tests.helpers import SEED, evolve, subregion
 
 LOWER = np.array([0.0, 0.0, 0.0, -1.0, -2.0, -20.0, 2.0])
@@ -84,6 +84,12 @@ def a_jump():
     return jump(Mixture(means, factors, np.linalg.inv(factors), weights, heights))
 
 
+def a_redraw():
+    """Its histograms are uneven, and leave part of the box out."""
+    edges = LOWER[:, None] + (UPPER - LOWER)[:, None] * np.array([0.05, 0.1, 0.3, 0.3, 0.4, 0.9])
+    return redraw(Marginals(edges, np.array([0.3, 0.2, 0.1, 0.1, 0.2, 0.1, 0])))
+
+
 MOVES = {
     "metropolis": pj.moves.metropolis(0.15),
     "hit_and_run": pj.moves.hit_and_run(0.4),
@@ -96,6 +102,7 @@ MOVES = {
     "differential": pj.moves.differential(),
     "hamiltonian": pj.moves.hamiltonian(5, 0.15),
     "jump": a_jump(),
+    "redraw": a_redraw(),
     "scaled metropolis": pj.moves.metropolis(0.3, by_subregion=True),
     "scaled hit_and_run": pj.moves.hit_and_run(0.8, by_subregion=True),
     "scaled k_point_mutation": pj.moves.k_point_mutation(1, 0.8, by_subregion=True),
@@ -125,7 +132,7 @@ def test_a_crossover_with_many_partners():
     assert largest_error(pj.Move(weighted_differences, "crossover", partners=5), 10) < LIMIT
 
 
-@pytest.mark.parametrize("name", ["snooker", "hamiltonian", "jump"])
+@pytest.mark.parametrize("name", ["snooker", "hamiltonian", "jump", "redraw"])
 def test_the_check_fails_without_the_moves_correction(name):
     def uncorrected(*arguments):
         proposal = MOVES[name].propose(*arguments)

@@ -14,7 +14,7 @@ def public_surface():
             yield from described(f"{module.__name__.split('.')[-1]}.{name}", getattr(module, name))
     for name in ("uniform", "following"):
         yield from described(f"Partition.{name}", getattr(pj.Partition, name))
-    for name in ("resample", "expectation"):
+    for name in ("resample", "expectation", "quantile", "to_arviz"):
         yield from described(f"Samples.{name}", getattr(pj.Samples, name))
     commands = next(action.choices for action in parser()._actions if action.choices)
     for name, command in commands.items():

@@ -9,9 +9,11 @@ import numpy as np
 import pisaa_jax as pj
 from benchmarks.paper.lab import Curves
 from pisaa_jax.core.algorithm import iterate
+from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.state import LAP
-from pisaa_jax.driver.fleet import Fleet
 from pisaa_jax.files.atomic import replacing
+from pisaa_jax.runtime.fleet import Fleet
+from pisaa_jax.sampling.chains import fetch, send
 
 RECORDS = 24
 LONGEST_STRETCH = 10**5  # iterations
@@ -68,7 +70,10 @@ def _follow(algorithm, state, ends, checkpoint):
         while len(records) < len(ends):
             left = ends[len(records)] - int(state.laps[0]) * LAP - int(state.iteration[0])
             length = np.array([min(left, LONGEST_STRETCH)], "i4")
-            state = fleet.map(_advance, (algorithm, length), state)
+            blocks = fleet.map(
+                lambda _, block, n=length: _advance(algorithm, block, n), send(fleet, state)
+            )
+            state = fetch(fleet, blocks)
             if left <= LONGEST_STRETCH:
                 records = np.concatenate(
                     [records, [state.theta + np.log(_shares(algorithm, state))]]
@@ -80,8 +85,8 @@ def _follow(algorithm, state, ends, checkpoint):
     return Curves(ends, records.swapaxes(0, 1), state.seen)
 
 
-def _advance(shared, state):
-    algorithm, lengths = shared
+@jit
+def _advance(algorithm, state, lengths):
     return iterate(algorithm, state, lengths, lambda _: ())[0]
 
 

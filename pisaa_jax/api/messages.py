@@ -6,6 +6,7 @@ MESSAGES = {
     "max_time": "Used up max_time.",
     "budget": "Used up the budget.",
     "target": "Reached the target.",
+    "target_ess": "Reached target_ess.",
     "callback": "Stopped by the callback.",
     "SIGINT": "Interrupted by Ctrl-C.",
     "SIGTERM": "Interrupted by SIGTERM.",

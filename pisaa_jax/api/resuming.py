@@ -22,13 +22,16 @@ SCHEDULE_PROBES = (1, 10, 100, 10**4, 10**6, 10**8)
 Header = dict[str, Any]
 
 
+def saved_settings(path: FilePath | None) -> Header:
+    if path is None:
+        return {}
+    check_writable(path)
+    return checkpoints.read_header(path).get("settings", {}) if os.path.exists(path) else {}
+
+
 def settle_options(options: Options) -> None:
     """Take from the file what was left to the machine or to chance; else take fresh entropy."""
-    saved: Header = {}
-    if options.checkpoint is not None:
-        check_writable(options.checkpoint)
-        if os.path.exists(options.checkpoint):
-            saved = checkpoints.read_header(options.checkpoint).get("settings", {})
+    saved = saved_settings(options.checkpoint)
     options.population = options.population or saved.get("population")
     options.replicates = options.replicates or saved.get("replicates")
     if options.seed is None:

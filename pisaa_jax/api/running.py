@@ -27,6 +27,8 @@ class Call(NamedTuple):
     fun: Any
     args: Any
     sign: float = 1.0
+    remarks: resuming.Header | None = None  # saved among the settings, and never compared
+    starts_anew: bool = False  # replace the file, even if it could be resumed
 
 
 class Run:
@@ -64,14 +66,14 @@ class Run:
             return drive(plan, plan.init(), self.clock, self.watcher)
         digests = resuming.data_digests(call.fun, call.args, call.sign)
         described = resuming.describe(call.task, objective, self._options, self.sizes, digests[0])
-        if os.path.exists(path):
+        if os.path.exists(path) and not call.starts_anew:
             with _unhurried(objective):
                 state = resuming.load(path, described, digests, objective, most_bytes, restore)
             if objective.host is not None:  # the check is not counted
                 objective.host.evaluations = plan.report(state).evaluations
         else:
             state = plan.init()
-        saver = Saver(path, described, self.clock, self.fleet.leads)
+        saver = Saver(path, described | (call.remarks or {}), self.clock, self.fleet.leads)
         return drive(plan, state, self.clock, self.watcher, saver)
 
 

@@ -1,13 +1,15 @@
-"""Pictures of results. Each function takes an optional matplotlib axes, and returns it."""
+"""Pictures of results. All but `corner` take an optional matplotlib axes, and return it."""
 
 from pisaa_jax.plot.densities import draws
 from pisaa_jax.plot.graphs import network
+from pisaa_jax.plot.pairs import corner
 from pisaa_jax.plot.runs import acceptance, convergence, visits, weights
 from pisaa_jax.plot.shapes import fold, restoration
 
 __all__ = [
     "acceptance",
     "convergence",
+    "corner",
     "draws",
     "fold",
     "network",

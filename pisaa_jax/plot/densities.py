@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from pisaa_jax.api.samples import Samples, columns
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.driver.results import Samples, map_rows
-from pisaa_jax.intake.parameters import Layout
+from pisaa_jax.core.pytree import key_orders
+from pisaa_jax.intake.layout import Layout
+from pisaa_jax.intake.rows import map_rows
 from pisaa_jax.plot.canvas import BLUE, GREY, axes_or_new
 
 GRID = 200
@@ -28,14 +30,17 @@ def draws(
 
     In one or two dimensions, `logdensity`, a function of one draw, is shown behind them.
     """
-    leaves, structure = jax.tree.flatten_with_path(samples.resample(20_000))
-    points = np.hstack([leaf.reshape(len(leaf), -1) for _, leaf in leaves])
-    names = [name for path, leaf in leaves for name in _names(path, leaf.shape[1:])]
+    resampled = samples.resample(20_000)
+    leaves, structure = jax.tree.flatten(resampled)
+    names, points = columns(jax.tree.unflatten(structure, leaves))  # by sorted key, as a layout is
+    names = [name.replace("$", r"\$") for name in names]
     if logdensity is not None and len(names) > 2:
         raise ValueError(f"a density can be drawn in 1 or 2 dimensions, not {len(names)}")
     if len(names) > 1 and not all(0 <= i < len(names) for i in coordinates):
         raise ValueError(f"coordinates must lie in 0 to {len(names) - 1}, got {coordinates}")
-    layout = Layout(structure, tuple(leaf.shape[1:] for _, leaf in leaves))
+    layout = Layout(
+        structure, tuple(leaf.shape[1:] for leaf in leaves), orders=key_orders(resampled)
+    )
     heights = None if logdensity is None else _as_heights(logdensity, layout)
     ax = axes_or_new(ax, (6, 4.8))
     if len(names) == 1:
@@ -66,11 +71,6 @@ def _scatter(ax: Any, points: np.ndarray, heights: Heights | None, order: tuple[
         levels = np.linspace(-LOG_DENSITY_SHOWN, 0, 11)
         contours = ax.contourf(xs, ys, shown, levels, cmap="Blues", alpha=0.7, zorder=1)
         ax.figure.colorbar(contours, ax=ax, label="log density, relative to the peak")
-
-
-def _names(path: Any, shape: tuple[int, ...]) -> list[str]:
-    stem = jax.tree_util.keystr(path, simple=True, separator=".").replace("$", r"\$") or "x"
-    return [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
 
 
 def _as_heights(logdensity: Any, layout: Layout) -> Heights:

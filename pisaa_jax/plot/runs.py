@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pisaa_jax.api.result import Result
-from pisaa_jax.driver.results import Samples
+from pisaa_jax.api.samples import Samples
 from pisaa_jax.plot.canvas import BLUE, ORANGE, axes_or_new
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.driver import runner
 from tests.helpers import SEED
 
 # By quasi-Monte Carlo, for edges 0, 0.5, ..., 9.
@@ -83,22 +82,6 @@ def test_a_python_density_with_an_integer_coordinate():
     assert samples.ess > 500
 
 
-def test_adaptation_has_ended_when_draws_are_kept(monkeypatch):
-    steps, advance = [], runner.Runner.advance
-
-    def watched(self, *arguments):
-        state, kept = advance(self, *arguments)
-        steps.append((self.budget.iterations, state.step_sizes.tobytes() + state.theta.tobytes()))
-        return state, kept
-
-    plain = line(iterations=1000)
-    monkeypatch.setattr(runner.Runner, "advance", watched)
-    monkeypatch.setattr(runner, "LONGEST_CHUNK", 13)
-    np.testing.assert_array_equal(line(iterations=1000).draws, plain.draws)
-    assert len({tuning for done, tuning in steps if done > 400}) == 1
-    assert len({tuning for done, tuning in steps if done <= 400}) > 10
-
-
 def test_stuck_chains_are_diagnosed():
     start = np.where(np.arange(32) < 16, -5.0, 5.0)[:, None]
     stuck = pj.sample(
@@ -139,3 +122,14 @@ def test_budgets_and_failures():
         line(method="asamc")
     nowhere = pj.sample(two_modes, [(-15, 15)], (np.nan, (1.0, 1.0)), iterations=100)
     assert not nowhere.success and "finite" in nowhere.message
+
+
+def peak(x):
+    return -0.5 * ((x[0] - 2460310.62) / 0.01) ** 2
+
+
+@pytest.mark.parametrize("workers", [None, map])
+def test_a_peak_that_float32_cannot_resolve(workers):
+    samples = pj.sample(peak, [(2460300, 2460320)], iterations=2000, workers=workers, seed=SEED)
+    variance = samples.expectation(lambda x: (x[0] - 2460310.62) ** 2)
+    assert np.sqrt(variance) == pytest.approx(0.01, rel=0.05)

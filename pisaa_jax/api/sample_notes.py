@@ -1,0 +1,70 @@
+"""What deserves a second look in a run of `sample`, each with its remedy."""
+
+from pisaa_jax.api.summary import Statistics
+from pisaa_jax.sampling.searching import Search
+from pisaa_jax.sampling.state import Recipe
+from pisaa_jax.sampling.verdict import Verdict
+
+LOW_ESS, LOW_ESS_PER_CHAIN = 200, 4
+MUCH_MASS = 0.01
+NARROW = 0.1  # of the widest mode's width: if only narrower ones can hide, nothing is said
+LONGER = "Raise iterations or max_time"
+PLACE = "give x0 a row near each mode that you suspect"
+
+
+def of_chains(verdict: Verdict, statistics: Statistics, chains: int) -> list[str]:
+    notes = []
+    if verdict.disagreement > 0.1:
+        notes.append(
+            f"The replicates disagree about a mean, by {verdict.disagreement:.2g} standard "
+            f"deviations. {LONGER} before trusting the weights of the modes."
+        )
+    if verdict.chain_ess < max(LOW_ESS, LOW_ESS_PER_CHAIN * chains):
+        notes.append(
+            f"The effective sample size is only about {verdict.chain_ess:.0f}, from {chains:,} "
+            f"chains. {LONGER}, or give target_ess; if it does not grow, reparametrise the model."
+        )
+    # A constraint or a log of zero gives NaN too, and does no harm while the chains mix.
+    if notes and statistics.invalid > statistics.proposed.sum() / 10:
+        notes.append(
+            f"{statistics.invalid / statistics.proposed.sum():.0%} of the proposals gave NaN or "
+            "an infinite density, and were rejected. Narrow the bounds to where it is defined."
+        )
+    return notes
+
+
+def of_search(verdict: Verdict, search: Search | None, recipe: Recipe) -> list[str]:
+    if search is None:
+        return [
+            "There was no search for modes, as there are too many coordinates, so only those that "
+            f"the chains met are sampled. If there may be others, {PLACE}."
+        ]
+    if not search.rounds and not search.is_exhausted:
+        return [
+            "The checkpoint's search for modes was an earlier release's, which could miss some in "
+            "silence. If there may be several, start again without the file."
+        ]
+    if not search.modes.energy.size:
+        return [
+            "The search for modes found none within its share of the budget, so only those that "
+            "the chains met are sampled. Raise the budget, or give an x0 of finite density."
+        ]
+    notes = []
+    if verdict.unseen > MUCH_MASS:
+        notes.append(
+            "Two independent searches found different modes, so some may still be missing: "
+            f"about {verdict.unseen:.0%} of the mass. Raise the budget, which lengthens the search."
+        )
+    if verdict.unvisited > MUCH_MASS:
+        remedy = LONGER if recipe.fits_jumps else "Use the default moves and method, which jump"
+        notes.append(
+            f"Modes with about {verdict.unvisited:.0%} of the mass were found, but no chain "
+            f"visited them. {remedy}, or sample parts of the box separately."
+        )
+    if verdict.hidden_width > NARROW:
+        notes.append(
+            "The modes differ in width, and in so many dimensions no search is likely to find one "
+            f"under about {verdict.hidden_width:.1f} times as wide as the widest, whatever its "
+            f"mass. If there may be such modes, narrow the bounds or {PLACE}."
+        )
+    return notes

@@ -1,0 +1,158 @@
+"""What `sample` returns."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+
+from pisaa_jax.api.options import seed_words
+from pisaa_jax.api.summary import Statistics, Summary
+from pisaa_jax.core.checks import whole_number
+from pisaa_jax.core.pytree import in_order, key_orders
+from pisaa_jax.intake.rows import map_rows
+from pisaa_jax.sampling.precision import precision
+
+MOST_ROWS = 20  # of the printed summary
+SHOWN_QUANTILES = (0.05, 0.5, 0.95)
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Samples(Summary):
+    """The outcome of `sample`. The draws are biased, and their weights undo that."""
+
+    draws: Any  # (n, d), or a pytree of arrays with n rows; by record, then replicate, then chain
+    log_weights: np.ndarray  # (n,); the weights sum to 1
+    log_density: np.ndarray  # (n,): the function's value at each draw
+    subregion_mass: np.ndarray  # the target's probability of each subregion
+    ess: float  # effective sample size of the worst mean, lowered for mass that may be missing
+    nfev: int
+    nit: int
+    success: bool
+    message: str
+    settings: dict[str, Any]  # keywords to pass back to `sample`
+    diagnostics: tuple[str, ...]
+    statistics: Statistics
+
+    def resample(self, n: int, seed: Any = 0) -> Any:
+        """`n` equally weighted draws, in random order."""
+        n, generator = whole_number("n", n), np.random.default_rng(seed_words(seed))
+        weights = self._weights()
+        chosen = generator.choice(len(weights), n, p=weights)
+        return _each(lambda draws: draws[chosen], self.draws)
+
+    def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Any:
+        """The target's mean of `f`, a function of one draw. By default, the mean draw."""
+        weights = self._weights()
+        kept = np.flatnonzero(weights)
+        values = map_rows(f, _each(lambda array: array[kept], self.draws))
+        return _each(lambda v: np.tensordot(weights[kept], np.asarray(v), 1)[()], values)
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """The target's quantiles, shaped as one draw is, behind the axes of `q`."""
+        levels, weights = np.asarray(q, float), self._weights()
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"q must lie between 0 and 1, got {q!r}")
+        return _each(lambda draws: _quantile(draws, weights, levels), self.draws)
+
+    def to_arviz(self) -> Any:
+        """The chains for ArviZ, with equal weights. Each keeps its own draws, in their order."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+        rows = self._rows_by_chain()
+        posterior = {name: leaf[rows] for name, leaf in named_leaves(self.draws)}
+        groups: Any = {"posterior": posterior, "sample_stats": {"lp": self.log_density[rows]}}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    def _rows_by_chain(self) -> np.ndarray:
+        """`(chains, draws)`: systematic resampling within each chain."""
+        chains = self.settings["population"] * self.settings["replicates"]
+        self._weights()
+        log_weights = self.log_weights.reshape(-1, chains).T
+        alive = np.flatnonzero(np.isfinite(log_weights).any(1))
+        weights = softmax(log_weights[alive], axis=1)
+        # As many as the weights leave effective, so that few are repeated.
+        count = max(1, round(np.median(1 / np.sum(weights**2, axis=1))))
+        places = (np.arange(count) + np.random.default_rng(0).random((len(alive), 1))) / count
+        records = [
+            np.searchsorted(w, p * w[-1]) for w, p in zip(weights.cumsum(1), places, strict=True)
+        ]
+        return np.array(records) * chains + alive[:, None]
+
+    def _weights(self) -> np.ndarray:
+        weights = np.exp(self.log_weights)
+        if not weights.sum() > 0:
+            raise ValueError(f"there are no draws to use. {self.message}")
+        return weights / weights.sum()
+
+    def _rows(self) -> dict[str, str]:
+        rows = {"draws": f"{len(self.log_weights):,}, worth about {self.ess:,.0f} independent ones"}
+        rows["work"] = f"{self.nfev:,} evaluations in {self.nit:,} iterations"
+        if not np.isfinite(self.log_weights).any():
+            return rows
+        names, values = columns(self.draws)
+        weights, values = self._weights(), values[:, :MOST_ROWS].astype(float)
+        mean = weights @ values
+        spread = np.sqrt(weights @ (values - mean) ** 2)
+        table = np.vstack([mean, spread, _quantile(values, weights, np.array(SHOWN_QUANTILES))]).T
+        shape = -1, self.settings["replicates"], self.settings["population"]
+        sizes = precision(values, weights.reshape(shape)).ess
+        heads = ("mean", "sd", *(f"{q:.0%}" for q in SHOWN_QUANTILES), "ess")
+        rows["parameter"] = "".join(f"{head:>13}" for head in heads)
+        for name, numbers, size in zip(names, table, sizes, strict=False):
+            rows[name + " "] = _cells(numbers) + (f"{size:13,.0f}" if size > 0 else f"{'-':>13}")
+        if len(names) > MOST_ROWS:
+            rows["..."] = f"and {len(names) - MOST_ROWS:,} more"
+        return rows
+
+
+def named_leaves(draws: Any) -> list[tuple[str, np.ndarray]]:
+    """In the user's order."""
+    paths = jax.tree.leaves_with_path(_as_ordered(draws))
+    names = (jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths)
+    return [(name, leaf) for name, (_, leaf) in zip(names, paths, strict=True)]
+
+
+def _as_ordered(tree: Any) -> Any:
+    """JAX sorts the keys of a plain dict, and keeps those of an ordered one."""
+    if type(tree) is not dict:
+        return tree
+    return collections.OrderedDict((key, _as_ordered(value)) for key, value in tree.items())
+
+
+def _each(f: Callable[[np.ndarray], Any], tree: Any) -> Any:
+    return in_order(jax.tree.map(f, tree), key_orders(tree))
+
+
+def columns(draws: Any) -> tuple[list[str], np.ndarray]:
+    """A name and a column for each number in a draw."""
+    leaves = named_leaves(draws)
+    names = [
+        name + (str(list(index)) if index else "")
+        for name, leaf in leaves
+        for index in np.ndindex(leaf.shape[1:])
+    ]
+    return names, np.hstack([leaf.reshape(len(leaf), -1) for _, leaf in leaves])
+
+
+def _quantile(draws: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    kept = weights > 0
+    values = draws[kept].astype(float) if draws.dtype == bool else draws[kept]
+    found = np.quantile(
+        values, levels.ravel(), axis=0, weights=weights[kept], method="inverted_cdf"
+    )
+    return found.reshape(levels.shape + draws.shape[1:])[()]
+
+
+def _cells(numbers: np.ndarray) -> str:
+    """With the digits that the standard deviation, which comes second, makes worth showing."""
+    ratio = np.abs(numbers).max() / numbers[1] if numbers[1] > 0 else 1e3
+    digits = int(np.clip(np.log10(ratio) + 3, 3, 11))
+    return "".join(f" {n:12.{3 if i == 1 else digits}g}" for i, n in enumerate(numbers))

@@ -1,1 +1,0 @@
-"""`sample`: find the modes, fit the moves, learn the bias, then draw."""

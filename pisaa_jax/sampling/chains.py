@@ -1,0 +1,96 @@
+"""The chains' loop. Their state stays on the devices; only draws and counts come back."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pisaa_jax.core.algorithm import Algorithm, iterate
+from pisaa_jax.core.compiling import jit
+from pisaa_jax.core.plan import Spread
+from pisaa_jax.core.state import State, iterations_done
+from pisaa_jax.core.weights import attainable
+
+T = TypeVar("T")
+
+
+class Draws(NamedTuple):
+    """Each is `(records, replicates, population, ...)`."""
+
+    x: np.ndarray
+    energy: np.ndarray
+    log_weight: np.ndarray
+    subregion: np.ndarray
+
+    @classmethod
+    def none(cls, population: np.ndarray, energy: np.ndarray) -> "Draws":
+        likes = population, energy, energy, np.zeros(energy.shape, "i4")
+        return cls(*(np.zeros((0, *like.shape), like.dtype) for like in likes))
+
+    def take(self, records: slice | np.ndarray) -> "Draws":
+        return Draws(*(part[records] for part in self))
+
+    def join(self, later: "Draws") -> "Draws":
+        return Draws(*map(np.concatenate, zip(self, later, strict=True)))
+
+
+class Tally(NamedTuple):
+    """The loop's 32-bit counters, added up where they cannot wrap. Replicates come first."""
+
+    proposed: np.ndarray  # by each move
+    accepted: np.ndarray
+    invalid: np.ndarray
+    visits: np.ndarray  # to each subregion, in this stage
+
+    @classmethod
+    def of(cls, state: State) -> "Tally":
+        return cls(*state.counts[:3], state.visits)
+
+
+def advance(
+    spread: Spread,
+    algorithms: tuple[Algorithm, ...],
+    blocks: tuple[State, ...],
+    lengths: np.ndarray,
+) -> tuple[tuple[State, ...], Draws, Tally]:
+    """Run every block for each of `lengths` iterations, with a record after each."""
+    lengths = lengths.astype("i4")
+    ends = spread.map(lambda _, *block: chunk(*block, lengths), algorithms, blocks)
+    draws, tally = joined(spread.gather([end and end[1:] for end in ends]))
+    states = tuple(end and end[0] for end in ends)
+    return states, Draws(*(part.swapaxes(0, 1) for part in draws)), tally
+
+
+def joined(blocks: tuple[T, ...]) -> T:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def fetch(spread: Spread, blocks: tuple[State, ...]) -> State:
+    """All replicates, on the host."""
+    return joined(spread.gather(blocks))
+
+
+def send(spread: Spread, state: State) -> tuple[State, ...]:
+    size = len(state.energy) // spread.blocks
+    return spread.place(lambda i: jax.tree.map(lambda a: a[i * size : (i + 1) * size], state))
+
+
+@jit
+def chunk(algorithm: Algorithm, state: State, lengths: Array) -> tuple[State, Draws, Tally]:
+    state, draws = iterate(algorithm, state, lengths, lambda state: _record(algorithm, state))
+    counts, visits = jax.tree.map(jnp.zeros_like, (state.counts, state.visits))
+    return state._replace(counts=counts, visits=visits), draws, Tally.of(state)
+
+
+def _record(algorithm: Algorithm, state: State) -> Draws:
+    """One replicate's chains, with the weights that turn the biased density into the target."""
+    temperature = algorithm.temperature(jnp.maximum(iterations_done(state), 1))
+    subregion = algorithm.partition.locate(state.energy, state.anchor, temperature)
+    theta = state.theta - jnp.where(state.seen, state.theta, -jnp.inf).max()
+    # Dividing by the normalising constant keeps weights comparable if the user's gain moves θ.
+    theta -= jax.nn.logsumexp(theta, b=attainable(algorithm.desired, state.seen))
+    log_weight = theta[subregion] + state.energy * (1 / temperature - 1)
+    log_weight = jnp.where(state.energy < jnp.inf, log_weight, -jnp.inf)
+    return Draws._make([state.population, state.energy, log_weight, subregion])

@@ -1,0 +1,96 @@
+"""What a sampling run is given, the stages that it goes through, and what it carries."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.state import State
+from pisaa_jax.moves.jumps import Marginals
+from pisaa_jax.sampling.chains import Draws, Tally
+from pisaa_jax.sampling.descending import Surface
+from pisaa_jax.sampling.fitting import Fit
+from pisaa_jax.sampling.searching import Search
+
+DEFAULT_ITERATIONS = 20_000
+
+
+class Stage(NamedTuple):
+    activity: str
+    end: float = 0.0  # as a share of the budget that the search has left
+    gain: float = 0.0
+
+
+STAGES = (
+    Stage("starting"),
+    Stage("searching"),
+    # Each chain measures the place where it is, with no jumps and no partners.
+    *(Stage("settling", end) for end in (0.01, 0.03, 0.06)),
+    *(Stage("fitting", end) for end in (0.08, 0.11, 0.15, 0.2)),
+    *(Stage("learning", *stage) for stage in ((0.25, 1.0), (0.3, 0.3), (0.35, 0.1), (0.4, 0.03))),
+    Stage("drawing", 1.0),
+)
+SEARCHING, LEARNING, DRAWING = map(
+    [stage.activity for stage in STAGES].index, ("searching", "learning", "drawing")
+)
+
+
+class Recipe(NamedTuple):
+    """The user's choices, as far as the plan must know them."""
+
+    algorithm: Algorithm  # without the moves that the warm-up fits
+    surface: Surface
+    replicates: int
+    seed: tuple[int, ...]
+    x0: np.ndarray | None = None  # one point, or one for each chain of all replicates
+    searches: bool = True
+    fits_steps: bool = True
+    fits_jumps: bool = True
+    places_partition: bool = True
+    sets_gain: bool = True
+    target_ess: float | None = None
+
+    @property
+    def box(self) -> Box | None:
+        space = self.algorithm.problem.space
+        return space if isinstance(space, Box) else None
+
+    def generator(self, *purpose: int) -> np.random.Generator:
+        """Randomness that depends on the seed and the purpose alone."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
+
+
+class Tuning(NamedTuple):
+    """What the warm-up has learned, besides θ and the step sizes."""
+
+    scale: np.ndarray | None = None  # of steps
+    fit: Fit | None = None
+    marginals: Marginals | None = None
+    low: float = 0.0  # the default partition
+    high: float = 1.0
+
+
+class Sampling(NamedTuple):
+    """Everything that decides the future of a run."""
+
+    blocks: tuple[State, ...]  # on the devices
+    algorithms: tuple[Algorithm, ...]  # of this stage, beside each block
+    tuning: Tuning
+    search: Search | None
+    tally: Tally
+    draws: Draws  # of this stage
+    best_x: np.ndarray
+    best_energy: float = np.inf
+    stage: int = 0
+    stage_done: int = 0  # iterations
+    thinning: int = 1
+    iterations: int = 0
+    evaluations: int = 0
+    searched: int = 0  # evaluations before the first iteration
+    ess: float = 0.0  # if it has just been measured
+    outcome: str | None = None
+
+    @property
+    def activity(self) -> str:
+        return STAGES[self.stage].activity

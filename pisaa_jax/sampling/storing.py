@@ -1,0 +1,195 @@
+"""A sampling run as the members of a checkpoint. docs/sampling.md states their schema."""
+
+import numpy as np
+
+from pisaa_jax.core.plan import Arrays, packed_work, unpacked_work
+from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.state import LAP, State
+from pisaa_jax.sampling import fitting, tuning
+from pisaa_jax.sampling.chains import Draws
+from pisaa_jax.sampling.fitting import Fit
+from pisaa_jax.sampling.gaussians import Gaussians
+from pisaa_jax.sampling.modes import Modes
+from pisaa_jax.sampling.state import DRAWING, SEARCHING, STAGES, Recipe, Sampling, Tuning
+
+REVISION = (
+    1  # of the private members: raise it when a field keeps its shape and changes its meaning
+)
+DRAWS = ("draws_x", "draws_energy", "draws_log_weight", "draws_subregion")
+MODES = ("mode_x", "mode_factors", "mode_energy", "mode_hits")
+MIXTURE = ("mixture_means", "mixture_factors", "mixture_weights", "mixture_modes")
+FORMAT_1_ENDS = (0.02, 0.05, 0.09, 0.14, 0.2, 0.25, 0.3, 0.35, 0.4, 1.0)
+
+
+def stored(recipe: Recipe, run: Sampling, state: State) -> Arrays:
+    tuned, search = run.tuning, run.search
+    members = {
+        "population": state.population,
+        "energy": state.energy,
+        "key": state.key,
+        "theta": np.where(state.seen, state.theta, np.nan),
+        "anchor": state.anchor,
+        "move_names": _move_names(recipe),
+        "step_sizes": state.step_sizes,
+        "partition": [tuned.low, tuned.high],
+        "stage_end": STAGES[run.stage].end,
+        "stage_iterations": run.stage_done,
+        "thinning": run.thinning,
+        "search_evaluations": run.searched,
+        **dict(zip(DRAWS, run.draws, strict=True)),
+    }
+    if tuned.scale is not None:
+        members["step_scale"] = tuned.scale
+    if tuned.fit is not None:
+        members |= zip(MIXTURE, (*tuned.fit.shapes, *tuned.fit[1:]), strict=True)
+    if search is not None:
+        members |= zip(MODES, (*search.modes.shapes, *search.modes[1:]), strict=True)
+        members["search_counts"] = [search.rounds, search.candidates]
+    arrays = {name: np.asarray(value) for name, value in members.items()}
+    return arrays | packed_work(_work(run, state), REVISION)
+
+
+def restored(
+    recipe: Recipe, fresh: Sampling, first: State, arrays: Arrays
+) -> tuple[Sampling, State]:
+    """Exactly as it was if the private members fit; else as far as the stated ones tell."""
+    real = first.energy.dtype
+    stage = next(
+        i for i in range(SEARCHING, DRAWING + 1) if STAGES[i].end >= arrays["stage_end"] - 1e-9
+    )
+    draws = Draws(
+        *(_like(arrays[name], like, 1) for name, like in zip(DRAWS, fresh.draws, strict=True))
+    )
+    state = _stated_chains(recipe, first, arrays, fresh.iterations)
+    search = fresh.search
+    if search is not None and "mode_x" in arrays:
+        x, factors, *rest = (
+            _like(arrays[name], like, 1)
+            for name, like in zip(MODES, (*search.modes.shapes, *search.modes[1:]), strict=True)
+        )
+        rounds, candidates = arrays["search_counts"].tolist()
+        search = search._replace(
+            modes=Modes(Gaussians(x, factors), *rest), rounds=rounds, candidates=candidates
+        )
+    tuned = fresh.tuning._replace(
+        low=float(arrays["partition"][0]), high=float(arrays["partition"][1])
+    )
+    if recipe.box is not None:
+        tuned = _stated_moves(
+            recipe.box, tuned, arrays, np.concatenate([draws.x, state.population[None]])
+        )
+    best = np.unravel_index(state.energy.argmin(), state.energy.shape)
+    run = fresh._replace(
+        tuning=tuned,
+        search=search,
+        draws=draws,
+        best_x=state.population[best],
+        best_energy=float(state.energy.astype(real)[best]),
+        stage=stage,
+        stage_done=int(arrays["stage_iterations"]),
+        thinning=max(1, int(arrays["thinning"])),
+        searched=int(arrays["search_evaluations"]),
+    )
+    if (work := unpacked_work(arrays, _work(run, state), REVISION)) is None:
+        return run, state
+    state, tally, marginals, best_x, numbers = work
+    best_energy, ess, *progress = numbers.tolist()
+    if search is not None:
+        effort, at_find, explained, is_exhausted = progress
+        search = search._replace(
+            effort=effort,
+            effort_at_find=at_find,
+            explained=bool(explained),
+            is_exhausted=bool(is_exhausted),
+        )
+    tuned = tuned._replace(marginals=marginals)
+    return run._replace(
+        tuning=tuned, search=search, tally=tally, best_x=best_x, best_energy=best_energy, ess=ess
+    ), state
+
+
+def from_format_1(recipe: Recipe, old: Arrays) -> Arrays:
+    """The stated members, from those of the first release. It kept no list of modes."""
+    names = ("population", "energy", "key", "anchor", "step_sizes")
+    new = {name: old[f"state.{name}"] for name in names}
+    new |= {name: old[name.replace("_", ".", 1)] for name in DRAWS}
+    new |= {
+        "theta": np.where(old["state.seen"], old["state.theta"], np.nan),
+        "move_names": np.array(_move_names(recipe)[: new["step_sizes"].shape[1]]),
+        "partition": np.array([old["low"], old["high"]]),
+        "stage_end": np.array(FORMAT_1_ENDS[int(old["stage"])]),
+        "stage_iterations": old["stage_done"],
+        "thinning": old["thinning"],
+        "search_evaluations": np.array(0),
+        "step_scale": old["scale"],
+    }
+    if recipe.box is not None and (count := old["fit.weights"].size):
+        free = np.flatnonzero(recipe.box.scale)
+        covariances = old["fit.covariances"][:, free[:, None], free]
+        factors = np.linalg.cholesky(
+            covariances * (1 + 1e-9 * np.eye(len(free))) + 1e-30 * np.eye(len(free))
+        )
+        # Components that have not been measured yet are spares.
+        parts = old["fit.means"], factors, old["fit.weights"], np.array(count * (old["stage"] > 2))
+        new |= zip(MIXTURE, parts, strict=True)
+    return new
+
+
+def _work(run: Sampling, state: State) -> tuple:  # type: ignore[type-arg]
+    search = run.search
+    progress = (
+        (search.effort, search.effort_at_find, search.explained, search.is_exhausted)
+        if search
+        else ()
+    )
+    numbers = np.array([run.best_energy, run.ess, *progress], float)
+    return state, run.tally, run.tuning.marginals, run.best_x, numbers
+
+
+def _move_names(recipe: Recipe) -> list[str]:
+    algorithm = tuning.algorithm_at(recipe, tuning.first_tuning(recipe, None), None, 0)
+    return [move.name for move in algorithm.moves]
+
+
+def _stated_chains(recipe: Recipe, first: State, arrays: Arrays, iterations: int) -> State:
+    names = ("population", "energy", "key", "anchor", "theta")
+    state = State._make(
+        _like(arrays[name], like) if name in names else like
+        for name, like in first._asdict().items()
+    )
+    if recipe.box is not None:  # bounds are rounded inwards, which differs by precision
+        state = state._replace(population=recipe.box.nearest(state.population, np))
+    seen, steps = ~np.isnan(state.theta), first.step_sizes.copy()
+    saved = arrays["move_names"].tolist()
+    for column, name in enumerate(_move_names(recipe)):
+        if name in saved:
+            steps[:, column] = arrays["step_sizes"][:, saved.index(name)]
+            saved[saved.index(name)] = None
+    highest = np.fmax.reduce(state.theta, axis=1, keepdims=True)
+    return state._replace(
+        theta=np.where(seen, state.theta, np.nan_to_num(highest)),
+        seen=seen,
+        step_sizes=steps,
+        iteration=first.iteration + iterations % LAP,
+        laps=first.laps + iterations // LAP,
+    )
+
+
+def _stated_moves(box: Box, tuned: Tuning, arrays: Arrays, x: np.ndarray) -> Tuning:
+    tuned = tuned._replace(scale=_like(arrays["step_scale"], box.scale))
+    if (fit := tuned.fit) is None:
+        return tuned
+    if "mixture_means" in arrays:
+        means, factors, weights = (
+            _like(arrays[name], like, 1)
+            for name, like in zip(MIXTURE, (*fit.shapes, fit.weights), strict=False)
+        )
+        fit = Fit(Gaussians(means, factors), weights, int(arrays["mixture_modes"]))
+    x = x.reshape(len(x), -1, box.scale.size)
+    return tuned._replace(fit=fit, marginals=fitting.marginals(box, x, x[0]))
+
+
+def _like(array: np.ndarray, like: np.ndarray, free_axes: int = 0) -> np.ndarray:
+    if array.shape[free_axes:] != like.shape[free_axes:]:
+        raise ValueError(f"an array has shape {array.shape}, where {like.shape} was expected")
+    return array.astype(like.dtype)

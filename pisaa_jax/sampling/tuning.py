@@ -1,0 +1,96 @@
+"""The algorithm of each stage, and what a stage's draws teach the next."""
+
+import numpy as np
+
+from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.schedules import PowerLaw
+from pisaa_jax.core.spaces import Box
+from pisaa_jax.moves.jumps import jump, redraw
+from pisaa_jax.sampling import fitting
+from pisaa_jax.sampling.chains import Draws
+from pisaa_jax.sampling.modes import Modes
+from pisaa_jax.sampling.searching import Search
+from pisaa_jax.sampling.state import STAGES, Recipe, Tuning
+
+ADAPTATION = {"learning": 0.03, "drawing": 0.0}  # of step sizes; before these stages, 0.3
+JUMP_RATE, REDRAW_RATE = 0.3, 0.1
+CHEAP_JUMP = 2**16  # multiplications; dearer jumps are made less often
+MULTIPLYING = 0.05  # with this much mass unseen, modes are too many to list, and redraws take over
+BARRIER = 12.0  # how far, in log density, the partition reaches above the draws
+
+
+def first_tuning(recipe: Recipe, search: Search | None) -> Tuning:
+    if (box := recipe.box) is None or not recipe.fits_jumps:
+        return Tuning(box.scale if box else None)
+    fit = fitting.first_fit(box, search.modes if search else Modes.none(box))
+    return Tuning(box.scale, fit, fitting.marginals(box, fit.shapes.means[None], fit.shapes.means))
+
+
+def rates(recipe: Recipe, tuning: Tuning, search: Search | None, stage: int) -> np.ndarray:
+    """Of the recipe's moves, then of the jump and the redraw."""
+    own, moves = np.asarray(recipe.algorithm.rates), recipe.algorithm.moves
+    if tuning.fit is None:
+        return own
+    components, size = tuning.fit.shapes.means.shape
+    jumps = JUMP_RATE * np.clip(CHEAP_JUMP / (components * size**2), 0.1, 1)
+    redraws = 0.6 if search and search.modes.unseen > MULTIPLYING and size > 8 else REDRAW_RATE
+    chosen = np.append(own * (1 - jumps - redraws), [jumps, redraws])
+    if STAGES[stage].activity == "settling":
+        chosen *= [move.partners == 0 for move in moves] + [False, False]
+    return (chosen / chosen.sum()).astype(own.dtype)
+
+
+def algorithm_at(recipe: Recipe, tuning: Tuning, search: Search | None, stage: int) -> Algorithm:
+    algorithm, box, (activity, _, gain) = recipe.algorithm, recipe.box, STAGES[stage]
+    algorithm = replace(algorithm, adaptation=PowerLaw(ADAPTATION.get(activity, 0.3)))
+    if recipe.sets_gain:
+        algorithm = replace(algorithm, gain=PowerLaw(gain))
+    if recipe.places_partition:
+        partition = replace(algorithm.partition, low=tuning.low, high=tuning.high)
+        algorithm = replace(algorithm, partition=partition)
+    if box is None:
+        return algorithm
+    problem = replace(algorithm.problem, space=replace(box, scale=tuning.scale))
+    moves = algorithm.moves
+    if tuning.fit and tuning.marginals:
+        moves = (*moves, jump(fitting.as_mixture(box, tuning.fit)), redraw(tuning.marginals))
+    return replace(
+        algorithm, problem=problem, moves=moves, rates=rates(recipe, tuning, search, stage)
+    )
+
+
+def learn(recipe: Recipe, tuning: Tuning, draws: Draws, stage: int) -> Tuning:
+    """From the last two thirds of the stage's draws."""
+    late = draws.take(slice(len(draws.x) // 3, None))
+    is_unbiased = STAGES[stage].activity in ("settling", "fitting")
+    if not is_unbiased or len(late.x) < 4 or not np.isfinite(late.energy).any():
+        return tuning
+    if recipe.box is not None and recipe.fits_steps:
+        x = late.x.reshape(len(late.x), -1, late.x.shape[-1])
+        tuning = _fit_moves(recipe.box, tuning, x, late.energy, stage, recipe.generator(3, stage))
+    # The first subregion must hold real mass, or the bias would trap chains in it.
+    low, high = np.quantile(late.energy[np.isfinite(late.energy)], [0.2, 0.95]).tolist()
+    return tuning._replace(low=low, high=high + BARRIER + 1e-5 * abs(high))
+
+
+def _fit_moves(
+    box: Box,
+    tuning: Tuning,
+    x: np.ndarray,
+    energy: np.ndarray,
+    stage: int,
+    generator: np.random.Generator,
+) -> Tuning:
+    fit, is_settling = tuning.fit, STAGES[stage].activity == "settling"
+    if fit is None or is_settling:
+        tuning = tuning._replace(scale=fitting.step_scale(box, fitting.chain_widths(box, x)))
+    if fit is None:
+        return tuning
+    if is_settling:
+        fit = fitting.fit_spares(box, fit, x)
+    else:
+        fit = fitting.refit(box, fit, x, energy, STAGES[stage + 1].activity == "fitting", generator)
+        tuning = tuning._replace(scale=fitting.step_scale(box, fitting.component_widths(fit)))
+    peaks = fit.shapes.means[: fit.modes]
+    return tuning._replace(fit=fit, marginals=fitting.marginals(box, x, peaks))

@@ -102,6 +102,7 @@ def _recipe(
 ) -> Recipe:
     traits, real, size = options.traits, working_dtype(), individual(algorithm.problem).size
     frugal, population = is_frugal(objective, options), algorithm.population
+    interact = traits.crossover and population > 1
     polishes_box = bool(options.polish) and objective.box is not None
     slopes: Any = None
     if polishes_box and objective.differentiable:
@@ -133,14 +134,14 @@ def _recipe(
         has_own_gain=options.gain is not None,
         cools=traits.cooling,
         chooses_margin=traits.shrinking and options.margin is None,
-        chains_interact=traits.crossover and population > 1,
+        chains_interact=interact,
         adapts_rates=_adapts_rates(objective, options),
         polishes=bool(options.polish),
         slopes=slopes,
         descents=min(descents, population),
         batch=batch,
         most_samples=most_samples,
-        is_frugal=frugal and polishes_box,
+        is_frugal=frugal and polishes_box and interact and options.temperature is None,
         may_be_noisy=objective.host is not None and batch > 0 and population * replicates >= 4,
         in_lockstep=objective.is_traced,
     )

@@ -14,6 +14,7 @@ from jax import Array
 from pisaa_jax.core.spaces import Box
 
 FLAT_GENERATIONS = 6  # in which the better half all tie, before it gives up
+WIDEST = 0.5  # of the box
 HOPELESS = 0.03  # of the gap to the best known energy: less progress than this in a window
 SIGNAL_TO_NOISE = 2.5  # the least spread of energies that still ranks the samples
 
@@ -22,7 +23,7 @@ class Gaussian(NamedTuple):
     x: Array  # the lowest point so far
     energy: Array
     done: Array
-    mean: Array  # may lie outside the box, whose walls are mirrors
+    mean: Array  # may lie outside the box
     factor: Array  # samples are `mean + scale * factor @ normal`
     size_path: Array
     shape_path: Array
@@ -53,7 +54,7 @@ def init(mean: Array, spread: Array, samples: Array | int, most_samples: int) ->
 def ask(box: Box, state: Gaussian, normals: Array) -> Array:
     """The points that `(batch, d)` standard normals stand for."""
     steps = jnp.matmul(normals, state.factor.T, precision="highest")
-    return jax.vmap(lambda step: mirrored(box, state.mean + step * box.scale))(steps)
+    return jax.vmap(lambda step: box.nearest(state.mean + step * box.scale))(steps)
 
 
 def tell(state: Gaussian, normals: Array, points: Array, energies: Array) -> Gaussian:
@@ -71,9 +72,12 @@ def update(box: Box, state: Gaussian, to_beat: Array, noise: Array) -> Gaussian:
     """Learn from a full generation. With `noise`, stay wide enough to feel the slope."""
     dtype, free = state.mean.dtype, box.scale > 0
     dim, count = jnp.maximum(free.sum(), 1).astype(dtype), state.samples.astype(dtype)
-    energies, order = jax.lax.sort_key_val(state.energies, jnp.arange(len(state.energies)))
-    normals = state.normals[order] * free[None]
-    rank = jnp.arange(1, len(order) + 1, dtype=dtype)
+    energies, normals = jnp.sort(state.energies), state.normals * free[None]
+    lowest, median = energies[0], energies[state.samples // 2]
+    spread = jnp.where(median < jnp.inf, median - lowest, 0.0)
+    with jax.default_matmul_precision("highest"):
+        order = jnp.argsort(_with_penalties(box, state, spread))
+    rank = jnp.zeros_like(energies).at[order].set(jnp.arange(1, len(order) + 1, dtype=dtype))
     weights = jnp.where(rank <= count, jnp.log((count + 1) / 2) - jnp.log(rank), 0.0)
     good, bad = (part / part.sum() for part in (jnp.maximum(weights, 0), jnp.minimum(weights, 0)))
     effective = 1 / jnp.sum(good**2)
@@ -103,17 +107,16 @@ def update(box: Box, state: Gaussian, to_beat: Array, noise: Array) -> Gaussian:
         factor = kept * state.factor + state.factor @ change / 2
         mean = state.mean + state.factor @ step * box.scale
 
-    lowest, median = energies[0], energies[state.samples // 2]
     is_flat = ~(median > lowest + 4 * jnp.finfo(dtype).eps * jnp.abs(lowest))
     is_drowned = energies[3 * state.samples // 4] - energies[state.samples // 4] < (
         1.35 * SIGNAL_TO_NOISE * noise
     )
     growth = jnp.minimum(size_memory / damping * (length - 1), 1.0)
     factor *= jnp.exp(jnp.where(is_flat | is_drowned, jnp.maximum(growth, 0.2), growth))
-    widths = jnp.abs(factor).max(1)
+    widths, is_bounded = jnp.abs(factor).max(1), jnp.isfinite(box.upper - box.lower)
     new = state._replace(
         mean=mean,
-        factor=factor / jnp.maximum(widths.max(), 1.0),
+        factor=factor / jnp.maximum(jnp.where(is_bounded, widths / WIDEST, 0.0).max(), 1.0),
         size_path=size_path,
         shape_path=shape_path,
         energies=jnp.full_like(energies, jnp.inf),
@@ -122,15 +125,19 @@ def update(box: Box, state: Gaussian, to_beat: Array, noise: Array) -> Gaussian:
         flat=state.flat + is_flat,
         average=state.average + (mean - state.average) * 3 / (state.generation + 3).astype(dtype),
     )
-    new, has_stalled = _watch(new, median, median - lowest, to_beat, 10 + 30 * dim / count)
+    new, has_stalled = _watch(new, median, spread, to_beat, 10 + 30 * dim / count)
     is_a_point = (mean + widths * box.scale == mean).all() | ~jnp.isfinite(widths).all()
     has_ended = has_stalled | is_a_point | (new.flat >= FLAT_GENERATIONS)
     return new._replace(done=state.done | (has_ended & (noise == 0)))
 
 
-def mirrored(box: Box, x: Array) -> Array:
-    below, above = ~box.periodic & (x < box.lower), ~box.periodic & (x > box.upper)
-    return box.nearest(jnp.where(below, 2 * box.lower - x, jnp.where(above, 2 * box.upper - x, x)))
+def _with_penalties(box: Box, state: Gaussian, spread: Array) -> Array:
+    """Samples were evaluated at the nearest wall. This pulls those beyond it back."""
+    x = state.mean[None] + state.normals @ state.factor.T * box.scale[None]
+    beyond = jnp.maximum(jnp.maximum(box.lower[None] - x, x - box.upper[None]), 0)
+    deviations = jnp.linalg.norm(state.factor, axis=1) * box.scale
+    beyond = jnp.where((beyond > 0) & ~box.periodic[None], beyond / deviations[None], 0.0)
+    return state.energies + spread * jnp.mean(beyond**2, axis=1)
 
 
 def _watch(

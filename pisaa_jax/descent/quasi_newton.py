@@ -33,15 +33,20 @@ class Descent(NamedTuple):
     failures: Array
     stalls: Array  # in a row, with nothing gained between them
     stalled_at: Array  # the energy at the last stall
+    boldness: Array
 
 
-def init(box: Box, x: Array) -> Descent:
+def init(box: Box, x: Array, boldness: float = 1.0) -> Descent:
+    """`boldness` multiplies the first estimate of the inverse Hessian. Steps that are too long
+    then act as a line search, which pays where a value costs much less than a slope."""
     zero, count = jnp.zeros_like(x), jnp.zeros((), "i4")
     infinity, one = jnp.full((), jnp.inf, x.dtype), jnp.ones((), x.dtype)
     dense = x.size <= MOST_DENSE
     curvature = jnp.zeros((x.size,) * 2, x.dtype) if dense else (LIMITED.init(x), zero, one)
     counts = count, count, count
-    return Descent(x, infinity, x, count > 0, zero, zero, one, curvature, *counts, infinity)
+    return Descent(
+        x, infinity, x, count > 0, zero, zero, one, curvature, *counts, infinity, boldness * one
+    )
 
 
 def wants_precision(state: Descent) -> Array:
@@ -109,7 +114,9 @@ def _dense(
     size = jnp.abs(change).max()  # divided out, so that no square overflows
     change = change / size
     overlap = jnp.sum(shift * change)
-    first = overlap / jnp.sum(change**2) / size * jnp.eye(shift.size, dtype=shift.dtype)
+    first = (
+        old.boldness * overlap / jnp.sum(change**2) / size * jnp.eye(shift.size, dtype=shift.dtype)
+    )
     inverse = jnp.where(old.updates > 0, old.curvature, first)
     image = jnp.sum(inverse * change[None], axis=1)
     # BFGS soon mends an estimate that is too large, and takes long over one that is too small.

@@ -155,7 +155,7 @@ def close_stage(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, 
 
 
 def _is_quench(recipe: Recipe, state: Search) -> Array:
-    return (state.place.round == 0) & (recipe.ladder is None and not recipe.has_own_temperature)
+    return (state.place.round == 0) & recipe.quenches
 
 
 def _room(recipe: Recipe, state: Search, limits: Limits) -> Array:

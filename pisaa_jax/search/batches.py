@@ -8,7 +8,7 @@ from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.random import Random, deal
 from pisaa_jax.core.state import State
-from pisaa_jax.descent import cma, differences
+from pisaa_jax.descent import differences
 from pisaa_jax.search import ladder
 from pisaa_jax.search.counts import minus
 from pisaa_jax.search.recipe import Limits, Recipe
@@ -99,7 +99,7 @@ def close_recheck(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search
 def open_estimate(recipe: Recipe, state: Search, limits: Limits) -> Search:
     """Evaluate the estimate of a noisy energy's best point afresh, so that no luck is left in."""
     zero = jnp.zeros_like(state.noise.size)
-    x = cma.mirrored(recipe.box, state.probe.gaussian.average)
+    x = recipe.box.nearest(state.probe.gaussian.average)
     x = jnp.where(state.probe.noise > 0, x, state.findings.finds.x[0])
     noise = either(state.place.repeats == 0, Noise(state.noise.size, x, *[zero] * 3), state.noise)
     return _asking(state._replace(noise=noise), jnp.broadcast_to(noise.x, state.batch.x.shape))

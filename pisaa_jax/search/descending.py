@@ -11,15 +11,18 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.vectorising import map_lanes
 from pisaa_jax.descent import differences, quasi_newton
 from pisaa_jax.descent.quasi_newton import Descent
-from pisaa_jax.search import finds
+from pisaa_jax.search import finds, ladder
 from pisaa_jax.search.batches import draw_many
 from pisaa_jax.search.counts import minus
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Descents, Search, budgeted
 
 QUENCH_BATCHES = 3  # more chains, less finely: the spread of their minima sets the ladder
+BOLDNESS = 1e4  # of BFGS, where slopes are by differences
 SMOOTH = 3e-3  # of the typical slope; a descent that ends with more has met a kink
-HOPELESS = 3e-3  # of the gap to the best energy: less progress than this in a window of steps
+# A descent is given up if a window of steps gains less than these:
+HOPELESS = 1e-2  # of the gap to the best energy
+CRAWL = 1e-3  # of the tolerance
 
 
 def lane_count(recipe: Recipe) -> int:
@@ -42,7 +45,9 @@ def run(
     room = budgeted(state.room(limits))
     pause = budgeted(minus(limits.pause, state.place.evaluations))
     measure = _by_gradient if recipe.slopes == "gradient" else _by_differences
-    window = recipe.box.lower.size // 2 + 5
+    window, crawl = recipe.box.lower.size + 10, 0.0
+    if recipe.slopes == "differences":  # rough slopes can crawl on for ever, at great cost
+        crawl = CRAWL * ladder.tolerance(recipe, state)  # type: ignore[assignment]
 
     def has_room(loop: tuple[Descents, Array]) -> Array:
         descents, spent = loop
@@ -56,9 +61,11 @@ def run(
             descents.lanes, energy, slope
         )
         is_due = descents.steps % window == 0
-        is_hopeless = descents.earlier - lanes.energy < HOPELESS * (lanes.energy - descents.to_beat)
+        gap = jnp.maximum(lanes.energy - descents.to_beat, 0)
+        gives_up = is_due & (descents.earlier - lanes.energy < HOPELESS * gap + crawl) & ~lanes.done
         return descents._replace(
-            lanes=lanes._replace(done=lanes.done | (is_due & is_hopeless)),
+            lanes=lanes._replace(done=lanes.done | gives_up),
+            gave_up=descents.gave_up | gives_up,
             steps=descents.steps + 1,
             earlier=jnp.where(is_due, lanes.energy, descents.earlier),
             first_slope=jnp.where(descents.steps == 0, _steepest(lanes), descents.first_slope),
@@ -72,6 +79,7 @@ def run(
 def reached(descents: Descents) -> finds.Finds:
     lanes = descents.lanes
     is_smooth = (_steepest(lanes) < SMOOTH * descents.steepness) & (descents.first_slope > 0)
+    is_smooth &= ~descents.gave_up
     depth = jnp.where(lanes.done, jnp.where(is_smooth, finds.SETTLED, finds.STALLED), finds.RAW)
     return finds.found(lanes.x.T, lanes.energy, descents.origin, depth)
 
@@ -134,21 +142,21 @@ def close_random(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search,
 def _begun(
     recipe: Recipe, state: Search, x: Array, origin: Array, steps: Array | float, gives_up: bool
 ) -> Search:
-    old = state.descents
+    old, boldness = state.descents, BOLDNESS if recipe.slopes == "differences" else 1.0
     descents = old._replace(
-        lanes=jax.vmap(functools.partial(quasi_newton.init, recipe.box), out_axes=-1)(x),
+        lanes=jax.vmap(lambda x: quasi_newton.init(recipe.box, x, boldness), out_axes=-1)(x),
         origin=origin.astype("i4"),
         steps=jnp.int32(0),
         most_steps=budgeted(jnp.asarray(steps)),
         to_beat=state.best_energy if gives_up else jnp.full_like(old.to_beat, jnp.inf),
         earlier=jnp.full_like(old.earlier, jnp.inf),
+        gave_up=jnp.zeros_like(old.gave_up),
     )
     return state._replace(descents=descents)
 
 
 def _batches(recipe: Recipe, state: Search) -> Array:
-    is_measuring = not (recipe.is_frugal or recipe.has_own_temperature)
-    most = min(QUENCH_BATCHES, recipe.population // recipe.descents) if is_measuring else 1
+    most = min(QUENCH_BATCHES, recipe.population // recipe.descents) if recipe.quenches else 1
     return jnp.where(state.place.round == 0, most, 1)
 
 

@@ -55,9 +55,10 @@ def scale_after_round(recipe: Recipe, state: Search) -> Array:
         is_minimum &= finds.depth > RAW
     by_finds = felt(recipe, jnp.where(is_minimum, finds.energy, jnp.inf))
     scale = annealing.scale
-    if not (recipe.ladder or recipe.has_own_temperature):
+    if recipe.quenches:
         scale = jnp.where(state.place.round == 0, _after_quench(recipe, state), scale)
-    checked = jnp.clip(scale, by_finds / FAR_OFF, by_finds * FAR_OFF)
+    leeway = FAR_OFF if recipe.quenches else 2
+    checked = jnp.clip(scale, by_finds / leeway, by_finds * leeway)
     return jnp.where((is_minimum.sum() >= 3) & (by_finds > 0), checked, scale)
 
 

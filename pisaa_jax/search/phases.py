@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.descent import coordinates
 from pisaa_jax.search import annealing, batches, descending, finds, probing, rounds
 from pisaa_jax.search.counts import ENDLESS, minus
 from pisaa_jax.search.recipe import Limits, Recipe
@@ -43,11 +44,11 @@ FINISH = Phase("finish", descending.run, descending.open_best, descending.close_
 SCOUT = Phase("scout", descending.run, descending.open_random, descending.close_random, True)
 SWEEP = Phase("sweep", probing.run_sweep, probing.open_sweep, explores=True)
 WIDE = Phase("wide", probing.run_probe, probing.open_wide, probing.close_wide, True)
-NARROW = Phase("narrow", probing.run_probe, probing.open_narrow)
+NARROW = Phase("narrow", probing.run_probe, probing.open_narrow, probing.close_narrow)
 AVERAGE = Phase("average", probing.run_probe, probing.open_average, explores=True)
 
-FRUGAL = (START, LISTEN, FINISH, SWEEP, FINISH, SCOUT, ANNEAL, POLISH, WIDE, FINISH, NARROW)
-AMPLE = (START, SCOUT, WIDE, ANNEAL, POLISH, FINISH, NARROW)
+FRUGAL = (START, LISTEN, FINISH, SWEEP, FINISH, SCOUT, ANNEAL, POLISH, NARROW, WIDE, FINISH)
+AMPLE = (START, LISTEN, SCOUT, WIDE, ANNEAL, POLISH, FINISH, NARROW)
 
 
 def phases(recipe: Recipe) -> tuple[Phase, ...]:
@@ -64,10 +65,7 @@ def phases(recipe: Recipe) -> tuple[Phase, ...]:
         NARROW: recipe.batch > 0,
         RECHECK: recipe.polishes and recipe.is_box,
     }
-    order: tuple[Phase, ...] = FRUGAL if recipe.is_frugal and explores else AMPLE
-    if LISTEN not in order:
-        order = (START, LISTEN, *order[1:])
-    order = (REVIEW, *order, RECHECK, AVERAGE, ESTIMATE)
+    order = (REVIEW, *(FRUGAL if recipe.is_frugal else AMPLE), RECHECK, AVERAGE, ESTIMATE)
     return tuple(phase for phase in order if is_used.get(phase, True))
 
 
@@ -92,7 +90,7 @@ def _weight(recipe: Recipe, state: Search, phase: Phase, index: int) -> Array:
     number = state.place.round
     if recipe.is_frugal:
         takeover = 0.05 * 1.5 ** jnp.minimum(number, 20)
-        claims = {SWEEP: 0.3, SCOUT: 0.2, WIDE: 0.6, ANNEAL: takeover}
+        claims = {SCOUT: 0.2, WIDE: 0.6, ANNEAL: takeover}
     else:
         claims = {SCOUT: 0.02 * (number > 0), WIDE: 0.25 * (number > 0), ANNEAL: 1.0}
     weight = jnp.asarray(claims.get(phase, 0.0), float)
@@ -126,22 +124,32 @@ def _wanted(
         most = steps * descending.step_cost(recipe)
         if phase == SCOUT:
             return share, least * (3 + recipe.dimension / 2)
-        if recipe.is_frugal or recipe.in_lockstep:
-            most = jnp.minimum(most, place.effort * (0.03 if recipe.in_lockstep else 0.6))
-            most = jnp.maximum(most, 10 * least * recipe.in_lockstep)
+        if recipe.in_lockstep:  # no lane stops early
+            most = jnp.clip(0.03 * place.effort, 10 * least, most)
         if phase == POLISH:
+            if recipe.is_frugal:  # no more than the anneal took
+                most = jnp.minimum(most, state.annealing.chains.iteration[0] * recipe.chains)
             return only_if(~is_noisy, jnp.minimum(most, spare / 2)), least
         # A descent that is still falling is the surest gain there is.
         most = most if recipe.in_lockstep else jnp.maximum(most, place.effort / 10)
-        return only_if(~is_noisy & (best.depth == finds.RAW), most), least
+        is_due = ~is_noisy & (best.depth == finds.RAW)
+        if recipe.is_frugal and recipe.batch:  # CMA-ES finishes its own, while there is time
+            is_due &= (
+                state.probe.gaussian.done | (state.probe.origin != best.origin) | place.is_last
+            )
+        return only_if(is_due, most), least
     if phase == SWEEP:
-        return only_if(~is_noisy, share), 80
+        lines = coordinates.BATCH * coordinates.BATCHES
+        return only_if(~is_noisy, jnp.minimum(2 * lines * recipe.dimension, spare)), lines
     if phase == WIDE:
         return share, recipe.batch * (1 if recipe.is_frugal else probing.generations(recipe) / 2)
     if phase == NARROW:
         is_rough = best.depth == (finds.RAW if recipe.slopes is None else finds.STALLED)
-        most = jnp.minimum(4 * recipe.batch * probing.generations(recipe), place.effort / 6)
-        is_due = (place.round > 0) | place.is_last
+        most = jnp.minimum(
+            6 * recipe.batch * probing.generations(recipe),
+            place.effort / (2 if recipe.is_frugal else 6),
+        )
+        is_due = (place.round > 0) | (place.is_last & ~jnp.array(recipe.is_frugal))
         most = is_due * most / (4 if recipe.in_lockstep else 1)
         return only_if(is_rough & ~is_noisy, most), 10 * recipe.batch
     if phase in (AVERAGE, ESTIMATE):

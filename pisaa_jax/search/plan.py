@@ -60,14 +60,22 @@ def init(recipe: Recipe, algorithm: Algorithm, key: Any, rates: np.ndarray) -> S
         lanes = descending.lane_count(recipe)
         descents = parts.Descents(
             blank(_lanes, recipe.box, points(lanes)),
-            *(full(0, lanes), full(0), full(0), full(0.0), full(0.0, lanes), full(0.0, lanes)),
+            *(
+                full(0, lanes),
+                full(0),
+                full(0),
+                full(0.0),
+                full(0.0, lanes),
+                full(False, lanes),
+                full(0.0, lanes),
+            ),
             *(full(0.0), full(np.inf, descending.QUENCH_BATCHES, lanes)),
         )
     if recipe.batch:
         gaussian = blank(_gaussian(recipe.most_samples), points())._replace(done=full(True))
         probe = parts.Probe(gaussian, full(0), full(0.0), full(0.0), full(False))
     if SWEEP in phases(recipe):
-        sweep = parts.Sweep(blank(coordinates.init, points(), full(0.0), full(0)), full(0))
+        sweep = parts.Sweep(blank(coordinates.init, points(), full(0.0), full(0), full(0)), full(0))
     if recipe.may_be_noisy:
         noise = parts.Noise(full(0.0), points(), *[full(0.0)] * 3)
     return Search(
@@ -120,7 +128,7 @@ def in_hand(state: Search) -> list[finds.Finds]:
     if state.descents is not None:
         points.append(descending.reached(state.descents))
     if state.probe is not None:
-        points.append(probing.probed(state.probe))
+        points += [probing.probed(state.probe), probing.probed(state.parked)]
     if state.sweep is not None:
         points.append(finds.found(state.sweep.line.x, state.sweep.line.energy, state.sweep.origin))
     return points

@@ -8,16 +8,15 @@ from jax import Array, lax
 
 from pisaa_jax.core.acceptance import finite_or_infinite
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.descent import cma, coordinates, differences
-from pisaa_jax.search import finds, ladder
+from pisaa_jax.descent import cma, coordinates, differences, quasi_newton
+from pisaa_jax.search import finds
 from pisaa_jax.search.counts import minus
 from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Probe, Search, Sweep, budgeted, either
+from pisaa_jax.search.state import Descents, Probe, Search, Sweep, budgeted, either
 
 WIDE_SPREAD = 0.2  # of the box's scale
 NARROW_SPREAD = 1e-3  # of the best point's magnitude
 NOISY_SPREAD = 1e-2  # of the box's scale
-IDLE_LINES = 3  # in a row, before a sweep gives up
 
 
 def generations(recipe: Recipe) -> Array:
@@ -57,13 +56,15 @@ def run_probe(
 
 
 def probed(probe: Probe) -> finds.Finds:
-    depth = jnp.where(probe.is_narrow & probe.gaussian.done, finds.SETTLED, finds.RAW)
+    depth = jnp.where(
+        probe.is_narrow, jnp.where(probe.gaussian.done, finds.SETTLED, finds.STALLED), finds.RAW
+    )
     return finds.found(probe.gaussian.x, probe.gaussian.energy, probe.origin, depth)
 
 
 def open_wide(recipe: Recipe, state: Search, limits: Limits) -> Search:
     """Go on with the last wide Gaussian; or start a new search, with twice the samples."""
-    old, box, place = state.parked, recipe.box, state.place
+    old, box, place = state.probe, recipe.box, state.place
     left = jnp.minimum(
         *(minus(end, place.evaluations) for end in (limits.evaluations, limits.horizon))
     )
@@ -80,16 +81,24 @@ def open_wide(recipe: Recipe, state: Search, limits: Limits) -> Search:
 
 
 def close_wide(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
-    return state._replace(parked=state.probe), state.room(limits) >= recipe.batch
+    return state, state.room(limits) >= recipe.batch
 
 
 def open_narrow(recipe: Recipe, state: Search, limits: Limits) -> Search:
-    """From the best point, for the kinks and steps that stop BFGS."""
+    """From the best point, for the kinks and steps that stop BFGS; or go on, if it is there."""
     best, box = state.findings.finds.row(0), recipe.box
     spread = NARROW_SPREAD * differences.magnitude(box, best.x) / jnp.maximum(box.scale, 1e-37)
     gaussian = _gaussian(recipe, best.x, spread, 0)._replace(energy=best.energy)
-    zero = jnp.zeros_like(best.energy)
-    return state._replace(probe=Probe(gaussian, best.origin, best.energy, zero, jnp.array(True)))
+    if recipe.slopes == "differences" and best.x.size <= quasi_newton.MOST_DENSE:
+        gaussian = _shaped(gaussian, state.descents, best.origin)
+    old = state.parked
+    new = Probe(gaussian, best.origin, best.energy, jnp.zeros_like(best.energy), jnp.array(True))
+    goes_on = ~old.gaussian.done & (old.gaussian.energy <= best.energy)
+    return state._replace(probe=either(goes_on, old, new), parked=state.probe)
+
+
+def close_narrow(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
+    return state._replace(probe=state.parked, parked=state.probe), jnp.array(False)
 
 
 def open_average(recipe: Recipe, state: Search, limits: Limits) -> Search:
@@ -105,15 +114,14 @@ def run_sweep(
 ) -> tuple[Search, Array]:
     room = budgeted(state.room(limits))
     pause = budgeted(minus(limits.pause, state.place.evaluations))
-    tolerance, patience = ladder.tolerance(recipe, state), min(IDLE_LINES, recipe.box.lower.size)
 
     def has_room(loop: tuple[coordinates.Line, Array]) -> Array:
-        return (loop[1] + coordinates.BATCH <= room) & (loop[0].idle < patience)
+        return (loop[1] + coordinates.BATCH <= room) & (loop[0].patience > 0)
 
     def step(loop: tuple[coordinates.Line, Array]) -> tuple[coordinates.Line, Array]:
         line, spent = loop
-        points = coordinates.ask(recipe.box, line, state.random(line.coordinate).uniform())
-        line = coordinates.tell(line, points, _energies(algorithm, points), tolerance)
+        points = coordinates.ask(recipe.box, line, state.random(line.number).uniform())
+        line = coordinates.tell(recipe.box, line, points, _energies(algorithm, points))
         return line, spent + coordinates.BATCH
 
     start = state.sweep.line, jnp.int32(0)
@@ -125,8 +133,18 @@ def run_sweep(
 def open_sweep(recipe: Recipe, state: Search, limits: Limits) -> Search:
     """From the best point, at the coordinate where the last sweep ended."""
     best = state.findings.finds.row(0)
-    line = coordinates.init(best.x, best.energy, state.sweep.line.coordinate)
+    old = state.sweep.line
+    line = coordinates.init(best.x, best.energy, old.number, old.gains)
     return state._replace(sweep=Sweep(line, best.origin))
+
+
+def _shaped(gaussian: cma.Gaussian, descents: Descents, origin: Array) -> cma.Gaussian:
+    """Start with the shape that BFGS has learned there, which would take long to learn again."""
+    inverse = descents.lanes.curvature[..., 0]
+    factor = jnp.linalg.cholesky(inverse / jnp.trace(inverse))
+    factor *= jnp.abs(gaussian.factor).max()
+    is_known = (descents.origin[0] == origin) & jnp.isfinite(factor).all()
+    return gaussian._replace(factor=jnp.where(is_known, factor, gaussian.factor))
 
 
 def _gaussian(

@@ -49,6 +49,11 @@ class Recipe:
         return self.replicates * self.population
 
     @property
+    def quenches(self) -> bool:
+        """Whether the first round measures the temperature; else descents do, or it is given."""
+        return not (self.ladder or self.has_own_temperature or self.is_frugal)
+
+    @property
     def is_box(self) -> bool:
         return isinstance(self.space, Box)
 

@@ -12,6 +12,7 @@ from pisaa_jax.search.state import Search
 QUENCH_EFFORT = 20  # evaluations for each chain and dimension
 FRUGAL_EFFORT = 250  # evaluations for each dimension, in the first round
 GROWTH, FRUGAL_GROWTH = 3, 2
+SHORTEST_ANNEAL = 60  # evaluations for each chain
 NOISY_ROUNDS = 3  # with no budget; with one they get a third of it, and averaging gets the rest
 
 
@@ -48,14 +49,12 @@ def begin(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]
 
     growth = FRUGAL_GROWTH if recipe.is_frugal else GROWTH
     effort = _first_effort(recipe) * float(growth) ** jnp.minimum(number, 40)
-    is_quench = (number == 0) & (recipe.ladder is None)
+    is_quench = (number == 0) & recipe.quenches
     is_last = (available < effort * (1 + growth)) & ~is_quench
     is_tail = place.is_last & (left < 8 * recipe.chains if recipe.is_frugal else left < spent / 3)
     is_tail |= (number > 0) & (left < 2 * recipe.chains) & ~is_noisy(recipe, state)
     effort = jnp.where(is_last, available, effort)
-    effort = jnp.where(
-        is_quench, jnp.minimum(effort, available / (1 if recipe.is_frugal else 5)), effort
-    )
+    effort = jnp.where(is_quench, jnp.minimum(effort, available / 5), effort)
     if recipe.may_be_noisy:
         is_last |= is_noisy(recipe, state) & (number >= NOISY_ROUNDS - 1) & (left > ENDLESS / 8)
         is_tail &= ~is_noisy(recipe, state) | (state.noise.repeats > 0)
@@ -74,13 +73,15 @@ def anneal_allowance(recipe: Recipe, state: Search, limits: Limits, share: Array
     """The last anneal follows the budget and the clock, unless other explorers come after it."""
     place = state.place
     iterations = minus(limits.iterations, place.iterations)
-    is_alone = not (recipe.is_frugal and recipe.chains_interact) or recipe.has_own_temperature
+    is_alone = not recipe.is_frugal
     takes_all = place.is_last & (is_alone & ~is_noisy(recipe, state) | (iterations < ENDLESS / 2))
     if recipe.has_own_temperature:
         takes_all = place.is_last
     # A quench leaves most of the iterations to the anneals.
     most = iterations * annealing.iteration_cost(recipe, state) / 5
-    share = jnp.where(place.round == 0, jnp.minimum(share, most), share)
+    share = jnp.where((place.round == 0) & recipe.quenches, jnp.minimum(share, most), share)
+    if not is_alone:  # a short anneal would be wasted, unless iterations are what was asked for
+        share *= (share >= SHORTEST_ANNEAL * recipe.chains) | (iterations < ENDLESS / 2)
     return jnp.where(takes_all | place.is_tail, float(ENDLESS), share)
 
 

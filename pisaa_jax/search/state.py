@@ -67,6 +67,7 @@ class Descents(NamedTuple):
     most_steps: Array
     to_beat: Array  # a lane that is settling far above this is given up
     earlier: Array  # each lane's energy some steps ago
+    gave_up: Array
     first_slope: Array
     steepness: Array  # the typical slope at the run's first starts
     minima: Array  # the energies that the quench's chains descended to
@@ -120,7 +121,7 @@ class Search(NamedTuple):
     # None where the recipe has no use for them:
     descents: Descents
     probe: Probe
-    parked: Probe  # the wide one, while a narrow one runs
+    parked: Probe  # the narrow one; or the wide one, while that runs
     sweep: Sweep
     noise: Noise
 

@@ -150,10 +150,13 @@ class Team:
     ) -> tuple[Search, Status]:
         """Take one block on until its step pauses or it comes to another phase."""
         order, pause = self._order(status), total(Limits(*limits).pause)
-        while self._order(status) == order and status.evaluations < pause:
+        while self._order(status) == order and (status.evaluations < pause or status.has_ended):
             run = programs.turn if status.has_ended else self._phases[status.phase].run
             state, status = programs.call(run, recipe, algorithm, state, limits)
-            if status.has_ended and (recipe.has_own_temperature or status.phase == 0):
+            is_annealing = self._phases[status.phase] == ANNEAL
+            if status.has_ended and (
+                status.phase == 0 or is_annealing and recipe.has_own_temperature
+            ):
                 break
         return state, status
 

@@ -100,3 +100,18 @@ def test_a_climb_ends_where_no_single_edge_helps(start):
                 assert network.score(other) > energy - 1e-5
             except ValueError as error:
                 assert "cycle" in str(error)
+
+
+def test_single_parents_are_scored_even_if_choosing_them_used_up_the_time(clock, monkeypatch):
+    choose = families._choose
+
+    def slowly(*arguments):
+        chosen = choose(*arguments)
+        clock.now += 60
+        return chosen
+
+    monkeypatch.setattr(families, "_choose", slowly)
+    table, pairs = linked_pairs(15)
+    with pytest.warns(UserWarning, match="families of 2 or more"):
+        network = pj.problems.bayesian_network(table, max_time=2)
+    assert pairs <= set(map(frozenset, network.edges(problem.greedy_graph(network))))

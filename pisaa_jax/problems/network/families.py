@@ -65,6 +65,7 @@ def tabulate(
     `required` and `allowed` are `(child, parent)` masks. Small families are scored first, and
     those that are not reached count as impossible.
     """
+    grace = (deadline - time.monotonic()) / 2
     nodes, listed = scorer.nodes, subsets(slots, max_parents)
     number = {subset: family for family, subset in enumerate(listed)}
     toggled = np.full((len(listed) + 1, slots + 1), len(listed), np.int32)
@@ -89,10 +90,9 @@ def tabulate(
     optional = (parents < nodes).sum(-1) - present
     for count in range(max_parents + 1):
         stage = valid & (optional == count)
-        # Every node needs one family, however late it is.
-        scores = scorer.energies(
-            np.nonzero(stage)[0], parents[stage], deadline if count else np.inf
-        )
+        # However late it is, a node needs its first family, and a graph needs single parents.
+        end = max(deadline, time.monotonic() + grace) if count == 1 else deadline
+        scores = scorer.energies(np.nonzero(stage)[0], parents[stage], end if count else math.inf)
         energy[:, :-1][stage] = np.where(np.isnan(scores), np.inf, scores)
         if np.isnan(scores).any():
             undone.append(f"not all families of {count} or more parents were scored")

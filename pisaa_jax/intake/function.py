@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -151,6 +152,7 @@ class Function:
             with jax.enable_x64(x64):
                 program = self._trace(self._bindings[binding])
         except Exception as error:  # if the fault is the function's own, Python will meet it too
+            traceback.clear_frames(error.__traceback__)  # they hold arrays in this precision
             self.failure = error
             return None
         if not self.is_vector:
@@ -187,7 +189,7 @@ class Function:
 
 def call_with_jax_arrays(function: Callable[..., Any], *inputs: Any) -> Any:
     def convert(leaf: Any) -> Any:
-        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf
+        return jnp.asarray(leaf) if isinstance(leaf, np.ndarray | float) else leaf
 
     return jax.tree.map(convert, close(function, *inputs))()
 

@@ -34,6 +34,14 @@ def test_a_peak_in_julian_days():
         (lambda x: jnp.ptp(x * jnp.asarray(DAYS)), [(0, 2)], (), [0.3], 0.3, "data"),
         (lambda x, n: jnp.mean(x * jnp.asarray(n)), [(0, 1)], (COUNTS,), [1], 5.2e9, "data"),
         (lambda x: jnp.mean(x * jnp.asarray(COUNTS)), [(0, 1)], (), [1], 5.2e9, "data"),
+        (
+            lambda x, n: jnp.ptp(x * jnp.asarray(DAYS)) + sum(range(n)),
+            [(0, 2)],
+            (1,),
+            [0.3],
+            0.3,
+            "data",
+        ),
         (lambda x: 1e9 + bowl(x), [(0, 1)], (), [0.8], 1e9 + 0.25, "values"),
         (lambda x: bowl(1e25 * jnp.asarray(x)), [(1, 2)], (), [1], 1e50, "values"),
         (bowl, [(0, 1e-40)], (0.0,), [1e-41], 1e-82, "bounds"),
@@ -144,6 +152,14 @@ def test_built_in_problems_are_not_checked():
         assert path(objective) == "float32" and objective.checks == 0
         x = objective.box.upper / 3
         assert objective.plain(x) == pytest.approx(searched(objective, x), rel=1e-4)
+    image = problems.image_restoration(problems.example_image(4, 4))
+    for problem in (image, problems.bayesian_network(problems.example_table(20), 1)):
+        assert read(problem).problem is problem
+
+
+def test_a_function_may_count_on_jax_arrays_for_its_args():
+    objective = read(lambda x, centre: bowl(x, centre.sum()), [(0, 1)], (0.5,))
+    assert path(objective) == "float32" and objective.plain(np.ones(1)) == 0.25
 
 
 @pytest.mark.parametrize(

@@ -157,6 +157,9 @@ class Function:
             return None
         if not self.is_vector:
             require_scalar(program.output)
+        own = self.first_program(self.callers_x64) if x64 != self.callers_x64 else None
+        if own is not None and own.random_widths() != program.random_widths():
+            return None
         scalars = (a for a in program.arguments if isinstance(a, np.ndarray) and a.ndim == 0)
         traces_integers = any(scalar.dtype.kind == "i" for scalar in scalars)
         return None if traces_integers and program.multiplies_integers() else program

@@ -86,7 +86,7 @@ def in_float64(program: Program, doubt: str) -> Path:
 
 
 def still_float32(doubt: str) -> str:
-    return f"{doubt}, but the function does not run under jax.enable_x64, so digits may be wrong."
+    return f"{doubt}, but the function fails or changes under jax.enable_x64: digits may be wrong."
 
 
 def differing(reason: str) -> Path:

@@ -70,7 +70,8 @@ class Program:
         reached = {id(jaxpr.invars[-1])}
         for equation in jaxpr.eqns:
             if reached.intersection(map(id, equation.invars)):
-                reached.update(map(id, equation.outvars))
+                written = equation.invars if equation.effects else ()  # mutable references
+                reached.update(map(id, (*equation.outvars, *written)))
         if id(jaxpr.outvars[0]) not in reached:
             raise ValueError("its value came out constant, as when it catches JAX's errors")
         if any("callback" in equation.primitive.name for equation in _equations(jaxpr)):
@@ -87,6 +88,11 @@ class Program:
             e for e in _equations(self.code.jaxpr) if e.primitive.name in GROWING
         )
         return any(product.outvars[0].aval.dtype.kind == "i" for product in products)
+
+    def random_widths(self) -> list[int]:
+        """The bits in each kind of random number. With more bits, a key gives other numbers."""
+        draws = (e for e in _equations(self.code.jaxpr) if e.primitive.name == "random_bits")
+        return [draw.params["bit_width"] for draw in draws]
 
     def has_control_flow(self) -> bool:
         return any(e.primitive.name in ("scan", "while", "cond") for e in self.code.jaxpr.eqns)

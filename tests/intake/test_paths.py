@@ -127,9 +127,16 @@ def test_numpy_code_gets_float64_without_a_note_and_keeps_its_start(width):
     assert searched(objective, [3, 3 + 1e-9]) == pytest.approx(1e-18, rel=1e-5, abs=0)
 
 
+def through_a_reference(x):
+    total = jax.new_ref(jnp.zeros(3))
+    total[...] += x
+    return total[...].sum()
+
+
 @pytest.mark.parametrize(
     "fun",
     [
+        through_a_reference,
         bowl,
         rugged,
         jax.jit(lambda x: (x**2).sum()),
@@ -184,7 +191,16 @@ def test_a_function_that_cannot_run_in_float64_says_so():
         return 1e9 + jax.lax.scan(lambda total, v: (total + v, v), jnp.float32(0), x)[0]
 
     objective = read(fixed, [(0, 1)], float64=True)
-    assert path(objective) == "float32" and "does not run under" in objective.notes[0]
+    assert path(objective) == "float32" and "fails or changes under" in objective.notes[0]
+
+
+def test_a_key_keeps_its_numbers():
+    def simulated(x, key):
+        return jnp.sum(x * jax.random.normal(key, (5,)))
+
+    key = jax.random.key(0)
+    objective = read(simulated, [(0, 1)], (key,), float64=True)
+    assert searched(objective, [1]) == pytest.approx(float(simulated(1, key)))
 
 
 def test_a_jitted_function_gets_its_data_in_float64_and_still_works_afterwards():

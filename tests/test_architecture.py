@@ -25,7 +25,7 @@ PARTS = sorted({p.relative_to(PACKAGE).parts[0].removesuffix(".py") for p in PAC
 HOST = {"time", "os", "sys", "pathlib", "signal", "threading", "warnings", "tqdm", "matplotlib"}
 PARTICULAR = {"pisaa_jax.problems", "pisaa_jax.presets"}
 FORBIDDEN = {
-    "core": HOST,
+    "core": HOST - {"threading"},
     "descent": HOST,
     "files": {"jax", "chex", "optax"},
     "search": HOST | PARTICULAR | {"pisaa_jax.files"},

@@ -4,24 +4,14 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from pisaa_jax.api import searching, traced
 from pisaa_jax.api.options import Options
-from pisaa_jax.api.outcome import search_result
 from pisaa_jax.api.result import Result
-from pisaa_jax.api.resuming import Header, settle_options
-from pisaa_jax.api.running import Call, running
+from pisaa_jax.api.running import Call
+from pisaa_jax.api.solving import solve
+from pisaa_jax.core.checks import is_traced
 from pisaa_jax.core.partition import Partition
-from pisaa_jax.core.plan import Arrays
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.core.pytree import replace
-from pisaa_jax.intake.objective import Objective, read_objective
-from pisaa_jax.runtime.clock import Clock
-from pisaa_jax.search import storing
-from pisaa_jax.search.team import Blocks, Goal, Refine, Team
-
-DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
+from pisaa_jax.intake.objective import read_objective
 
 
 def minimize(
@@ -83,51 +73,9 @@ def minimize(
     ([1.5, 1.5], True)
     """
     started, options = time.monotonic(), Options.among(locals())
-    objective = read_objective(fun, bounds, args, x0, integrality, vectorized, workers)
-    if temperature is not None and not options.has_budget:
-        options.iterations = int(getattr(temperature, "iterations", DEFAULT_ITERATIONS))
-    if objective.is_traced:
-        traced.check(options)
-        return traced.minimize_traced(objective, options)
-    return _search(objective, options, Call("minimize", fun, args), started)
-
-
-def _search(objective: Objective, options: Options, call: Call, started: float) -> Result:
-    settle_options(options)
-    searching.narrow_sizes(objective, options)
-    host, problem = objective.host, objective.problem
-    with running(objective, options, started) as run:
-        algorithm = searching.algorithm_for(objective, options, run.sizes[0])
-        team = Team(
-            replace(algorithm, mesh=run.fleet.mesh),
-            searching.beginning(objective, options, algorithm, run.sizes, run.fleet.block),
-            run.fleet,
-            Goal(options.has_budget, options.target, problem.exact_energy),
-            _refiner(problem, run.clock) if objective.box is None and options.polish else None,
-            lambda: (host.best_x, host.best_energy) if host else (None, np.inf),
-        )
-
-        def restore(header: Header, arrays: Arrays) -> Blocks:
-            if header["version"] == 1:
-                arrays = storing.from_format_1(arrays, [move.name for move in algorithm.moves])
-            if host is not None:
-                best = arrays["best_energy"].argmin()
-                host.best_x, host.best_energy = arrays["best_x"][best], arrays["best_energy"][best]
-            return team.restored(arrays, header["iterations"], header["evaluations"])
-
-        blocks, reason = run.drive(team, call, team.most_bytes(), restore)
-        return search_result(objective, options, run.sizes, algorithm, team, blocks, reason)
-
-
-def _refiner(problem: Problem, clock: Clock) -> Refine:
-    def refine(individuals: np.ndarray) -> tuple[np.ndarray, float] | None:
-        x = None
-        for x in problem.refine(individuals):  # noqa: B007
-            if clock.halt_reason():
-                break
-        if x is None:
-            return None
-        energy = problem.exact_energy(x)
-        return x, float(problem.evaluate(x)) if energy is None else energy
-
-    return refine
+    objective = read_objective(
+        *(fun, bounds, args, x0, integrality, vectorized, workers),
+        most_checks=options.budget.evaluations / 20,
+        traced=is_traced(options.seed, temperature, gain, target),
+    )
+    return solve(objective, options, Call("minimize", fun, args), started)

@@ -30,7 +30,8 @@ def search_result(
     team: Team,
     blocks: Blocks,
     reason: str,
-) -> Result:
+) -> tuple[Result, np.ndarray]:
+    """Also return the best point as it was searched."""
     states, report, (points, energies) = (
         team.on_host(blocks),
         team.report(blocks),
@@ -68,7 +69,7 @@ def search_result(
         message, success = f"The search had not begun: x is the best start. {message}", False
     iteration, evaluations, temperatures = records[:, :3].T
     progress = records[:, 3:].T[groups].min(1)
-    return Result(
+    result = Result(
         x=objective.decode(points[best]),
         fun=float(energies[best]),
         replicate_x=objective.decode(points),
@@ -83,6 +84,7 @@ def search_result(
         diagnostics=tuple(notes),
         statistics=statistics,
     )
+    return result, points[best]
 
 
 def _doubts(evidence: verdict.Evidence, energies: np.ndarray) -> list[str]:

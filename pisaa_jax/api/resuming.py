@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from pisaa_jax.api.options import Options, seed_words
+from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.plan import Arrays
-from pisaa_jax.core.problem import Problem
+from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import close
 from pisaa_jax.files import checkpoints
 from pisaa_jax.files.atomic import FilePath, check_writable
@@ -99,9 +100,22 @@ def load(
         population, energy = arrays[prefix + "population"], arrays[prefix + "energy"]
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise _refusal(path, f"it is damaged: {type(error).__name__}: {error}") from None
+    if settings["task"] != "sample" and energy.dtype != working_dtype():
+        return state  # `restore` has evaluated its points anew
     if not _same_function(objective, population.reshape(-1, *population.shape[2:]), energy.ravel()):
         raise _refusal(path, "its objective differs: saved points now have other energies")
     return state
+
+
+def energies(objective: Objective, points: np.ndarray) -> np.ndarray:
+    """Of saved points. These evaluations are not counted."""
+    if objective.host is not None:
+        values = objective.host.evaluate(points.astype(float))
+    else:
+        # A new function each time, so that no earlier trace hides a change.
+        evaluate = jit(jax.vmap(lambda x: objective.problem.evaluate(x)), hasty=True)
+        values = np.asarray(evaluate(points if objective.box is None else points.astype(float)))
+    return np.where(values > -np.inf, values, np.inf)
 
 
 def _refusal(path: FilePath, why: str) -> ValueError:
@@ -117,19 +131,11 @@ def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) 
     if not len(saved):
         return True
 
-    def energies() -> np.ndarray:
-        if objective.host is not None:
-            return objective.host.evaluate(points.astype(float))
-        # A new function each time, so that no earlier trace hides a change.
-        with jax.enable_x64(objective.x64):
-            rows = points if objective.box is None else points.astype(float)
-            return np.asarray(jax.jit(jax.vmap(lambda x: objective.problem.evaluate(x)))(rows))
-
-    now = energies()
+    now = energies(objective, points)
     tolerance = 1000 * max(np.finfo(values.dtype).eps for values in (saved, now))
     if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved))):
         return True
-    is_noisy = not np.array_equal(now, energies(), equal_nan=True)
+    is_noisy = not np.array_equal(now, energies(objective, points), equal_nan=True)
     return is_noisy
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,7 @@ CPU_OPTIONS: dict[str, Any] = {
 # For programs that run seldom and briefly: a quarter of the time to compile.
 HASTY_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_ONE_AT_A_TIME = threading.Lock()
 FUSED_SUM = 32
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -69,18 +71,27 @@ def total(vector: Any) -> Any:
 
 def jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
     """Compile with `compiler_options`, except inside a caller's trace, where JAX forbids them."""
-    nested = jax.jit(function)
-    outermost = functools.cache(lambda: outermost_jit(function, hasty))
+    nested, outermost = jax.jit(function), outermost_jit(function, hasty)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         # Any operation yields a tracer under `jit`, even when all our arguments are concrete.
         inside = is_traced(arguments, jnp.asarray(0))
-        return (nested if inside else outermost())(*arguments)
+        return (nested if inside else outermost)(*arguments)
 
     return call
 
 
 def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
     """For a function that is never called inside a trace; cheaper to call than `jit`."""
-    return jax.jit(function, compiler_options=compiler_options(hasty))
+
+    @functools.cache  # not before the first call, since the options are tried on a device
+    def compiled() -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=compiler_options(hasty))
+
+    def call(*arguments: Any) -> Any:
+        with _ONE_AT_A_TIME:  # or threads would each make their own, and each compile it
+            program = compiled()
+        return program(*arguments)
+
+    return call

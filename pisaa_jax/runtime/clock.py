@@ -90,7 +90,7 @@ class Clock:
 
     def fraction_used(self, report: Report) -> float:
         spent = report.iterations, report.evaluations, self.elapsed
-        return min(1.0, max(used / most for used, most in zip(spent, self.budget, strict=True)))
+        return min(1.0, max(a / most for a, most in zip(spent, self.budget, strict=True) if most))
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:

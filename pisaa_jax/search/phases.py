@@ -118,7 +118,8 @@ def _wanted(
         is_due = (place.round == 0) | (phase == RECHECK)
         return only_if(is_due, recipe.chains * (spare >= 2 * recipe.chains)), recipe.chains
     if phase == ANNEAL:
-        return rounds.anneal_allowance(recipe, state, limits, share), 1
+        has_iterations = minus(limits.iterations, place.iterations) > 0
+        return has_iterations * rounds.anneal_allowance(recipe, state, limits, share), 1
     if phase in (POLISH, FINISH, SCOUT):
         least, steps = 2 * descending.step_cost(recipe, 2), descending.ample_steps(recipe)
         most = steps * descending.step_cost(recipe)

@@ -18,6 +18,8 @@ from pisaa_jax.search.state import Search
 
 SMALL = 2**14  # elements in all chains; with no more, a turn is over at once however it is compiled
 
+_programs: dict[tuple[Callable[..., Any], bool], Callable[..., Any]] = {}
+
 
 class Status(NamedTuple):
     """All that crosses from a block to the host after a step."""
@@ -51,7 +53,8 @@ def call(
 ) -> tuple[Search, Status]:
     """Call a phase's `run`, or `turn`."""
     is_blind = run in (turn, rounds.wait)
-    program = _compiled(run, hasty=is_blind and state.batch.x.size <= SMALL)
+    key = run, is_blind and state.batch.x.size <= SMALL
+    program = _programs.get(key) or _programs.setdefault(key, _compiled(*key))
     changes, whole, best = program(recipe, None if is_blind else algorithm, state, limits)
     leaves, structure = jax.tree.flatten(state)
     leaves = [old if new is None else new for old, new in zip(leaves, changes, strict=True)]
@@ -60,7 +63,6 @@ def call(
     return jax.tree.unflatten(structure, leaves), Status.from_row(row)
 
 
-@functools.cache
 def _compiled(run: Callable[..., tuple[Search, Array]], hasty: bool) -> Callable[..., Any]:
     def program(recipe: Recipe, algorithm: Algorithm, old: Search, rows: Array) -> Any:
         state, has_ended = run(recipe, algorithm, old, limits := Limits(*rows))

@@ -97,7 +97,7 @@ class Team:
         moves = [self._order(status) == first for status in blocks.statuses]
         if all(status.phase == 0 and status.has_ended for status in blocks.statuses):
             if blocks.awaits_refining:
-                return self._refined(blocks)
+                return self.refined(blocks)
             if outcome := self._outcome(blocks, grant):
                 return blocks._replace(outcome=outcome)
         elif self.recipe.has_own_temperature:
@@ -193,9 +193,10 @@ class Team:
         exact = self._goal.exact_energy(self.best_x(blocks))
         return "target" if (energy if exact is None else exact) <= target else None
 
-    def _refined(self, blocks: Blocks) -> Blocks:
+    def refined(self, blocks: Blocks) -> Blocks:
         """Let a discrete problem combine the individuals of all replicates."""
-        assert self._refine is not None
+        if self._refine is None:
+            return blocks
         everyone = self._gathered(blocks, programs.individuals)
         points, energies = (np.concatenate(column) for column in zip(*everyone, strict=True))
         places = np.unique(energies, return_index=True)[1]

@@ -1,9 +1,11 @@
 """Generated objectives: any scale and offset, kind of data, and way of passing it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import pisaa_jax as pj
 from tests.helpers import SEED
 from tests.intake.reading import read, reviewed, searched
 
@@ -42,3 +44,18 @@ def test_what_is_searched_is_what_python_computes(case):
         tolerance = {"rel": 1e-3 if xp is jnp else 1e-9, "abs": 0}
         assert searched(objective, x) == pytest.approx(truth, **tolerance)
         assert objective.plain(x) == pytest.approx(truth, **tolerance)
+
+
+def shared(p, data, unit, factor):
+    return factor * jnp.sum(((p[0] - data) / unit) ** 2)
+
+
+def test_whole_runs_report_the_plain_value_at_the_minimum():
+    generator = np.random.default_rng(SEED)
+    for _ in range(24):
+        data, options, pair = generate(generator)
+        args = data.astype(float), options["unit"], options["factor"]
+        result = pj.minimize(shared, [pair], args, max_evaluations=3000, seed=SEED)
+        with jax.enable_x64(any("float64" in note for note in result.diagnostics)):
+            assert result.fun == pytest.approx(float(shared(result.x, *args)), 1e-6, 0)
+        assert result.x[0] == pytest.approx(data.mean(), rel=0, abs=0.01 * options["unit"])

@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from pisaa_jax import moves, plot, presets, problems
+    from pisaa_jax.api.least_squares import least_squares
     from pisaa_jax.api.minimize import minimize
     from pisaa_jax.api.result import Result
     from pisaa_jax.api.sample import sample
@@ -30,6 +31,7 @@ _HOMES = {
     "Proposal": "core.move",
     "Result": "api.result",
     "Samples": "api.samples",
+    "least_squares": "api.least_squares",
     "minimize": "api.minimize",
     "moves": "moves",
     "pisaa": "methods",
@@ -52,6 +54,7 @@ __all__ = [
     "Proposal",
     "Result",
     "Samples",
+    "least_squares",
     "minimize",
     "moves",
     "pisaa",

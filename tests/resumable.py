@@ -12,7 +12,10 @@ ITERATIONS = 6000
 
 
 def solve(name, **keywords):
+    if name == "constrained":
+        keywords["constraints"] = {"type": "eq", "fun": lambda x: x @ x - 7}
     problem = {
+        "constrained": lambda: pj.Problem(rugged, pj.Box([-5.0] * 3, 5.0)),
         "box": lambda: pj.Problem(rugged, pj.Box([-5.0] * 3, 5.0)),
         "image": lambda: pj.problems.image_restoration(pj.problems.example_image(24, 32)),
         "network": lambda: pj.problems.bayesian_network(pj.problems.example_table(300)),

@@ -144,5 +144,3 @@ def test_scipy_protocol():
     assert call(callback=stop).status == 99
     with pytest.warns(scipy.optimize.OptimizeWarning, match="ftol"):
         call(options={"ftol": 1, "maxiter": 1})
-    with pytest.raises(ValueError, match="constraints"):
-        call(constraints={"type": "eq", "fun": sphere})

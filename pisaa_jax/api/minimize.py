@@ -1,5 +1,6 @@
 """`minimize`."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,10 @@ from pisaa_jax.api.solving import solve
 from pisaa_jax.core.checks import is_traced
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
+from pisaa_jax.intake.constraints import read_composite, read_constraints
 from pisaa_jax.intake.objective import read_objective
+
+FUNCTION = ("fun", "bounds", "args", "x0", "integrality", "vectorized", "workers")
 
 
 def minimize(
@@ -41,6 +45,7 @@ def minimize(
     integrality: Any = None,
     vectorized: bool = False,
     workers: Any = None,
+    constraints: Any = None,
 ) -> Result:
     """Find the global minimum of `fun(x, *args)` within `bounds`.
 
@@ -66,16 +71,29 @@ def minimize(
         integrality: which coordinates are integers.
         vectorized: a Python `fun` takes `(n, d)` points and returns `n` values.
         workers: a pool or a `map` function, to evaluate a Python `fun` in parallel.
+        constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or dict; one or a list.
 
     >>> import pisaa_jax as pj
     >>> result = pj.minimize(lambda x: ((x - 1.5) ** 2).sum(), [(-5, 5)] * 2)
     >>> result.x.round(4).tolist(), result.success
     ([1.5, 1.5], True)
     """
-    started, options = time.monotonic(), Options.among(locals())
-    objective = read_objective(
-        *(fun, bounds, args, x0, integrality, vectorized, workers),
+    return solved("minimize", locals())
+
+
+def solved(task: str, given: dict[str, Any]) -> Result:
+    """Given all the arguments of `minimize`, by name."""
+    started, options = time.monotonic(), Options.among(given)
+    constraints, has_residuals = read_constraints(given["constraints"]), task == "least_squares"
+    read, call = read_objective, Call(task, given["fun"], given["args"])
+    if constraints or has_residuals:
+        read = functools.partial(
+            read_composite, constraints=constraints, has_residuals=has_residuals
+        )
+        call = call._replace(args=(call.args, [constraint[1:] for constraint in constraints]))
+    objective = read(
+        *(given[name] for name in FUNCTION),
         most_checks=options.budget.evaluations / 20,
-        traced=is_traced(options.seed, temperature, gain, target),
+        traced=is_traced(options.seed, options.temperature, options.gain, options.target),
     )
-    return solve(objective, options, Call("minimize", fun, args), started)
+    return solve(objective, options, call, started)

@@ -36,6 +36,8 @@ class Result(Summary):
     settings: dict[str, Any]  # keywords to pass back to `minimize`
     diagnostics: tuple[str, ...]  # what deserves a second look, in plain words
     statistics: Statistics
+    constraint_violation: float = 0.0  # the largest, in its constraint's own units
+    covariance: np.ndarray | None = None  # of the parameters of `least_squares`
 
     def _rows(self) -> dict[str, str]:
         if not isinstance(self.nfev, int):

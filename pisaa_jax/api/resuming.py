@@ -102,18 +102,26 @@ def load(
         raise _refusal(path, f"it is damaged: {type(error).__name__}: {error}") from None
     if settings["task"] != "sample" and energy.dtype != working_dtype():
         return state  # `restore` has evaluated its points anew
-    if not _same_function(objective, population.reshape(-1, *population.shape[2:]), energy.ravel()):
+    points, saved = population.reshape(-1, *population.shape[2:]), energy.ravel()
+    # With constraints, a chain's energy holds the prices of its time.
+    if not _same_function(
+        objective, arrays.get("checked_x", points), arrays.get("checked_values", saved)
+    ):
         raise _refusal(path, "its objective differs: saved points now have other energies")
     return state
 
 
-def energies(objective: Objective, points: np.ndarray) -> np.ndarray:
-    """Of saved points. These evaluations are not counted."""
-    if objective.host is not None:
-        values = objective.host.evaluate(points.astype(float))
+def energies(objective: Objective, points: np.ndarray, in_full: bool = False) -> np.ndarray:
+    """Of saved points; or all their values, with constraints. These evaluations are not counted."""
+    host, problem = objective.host, objective.problem
+    if host is not None:
+        values = host.evaluate(points.astype(float))
+        values = host.energies_of(values) if host.shape and not in_full else values
     else:
         # A new function each time, so that no earlier trace hides a change.
-        evaluate = jit(jax.vmap(lambda x: objective.problem.evaluate(x)), hasty=True)
+        evaluate = jit(
+            jax.vmap(lambda x: (problem.energy if in_full else problem.evaluate)(x)), hasty=True
+        )
         values = np.asarray(evaluate(points if objective.box is None else points.astype(float)))
     return np.where(values > -np.inf, values, np.inf)
 
@@ -127,15 +135,16 @@ def _refusal(path: FilePath, why: str) -> ValueError:
 
 def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) -> bool:
     """Code cannot be compared, so compare what it computes."""
-    points, saved = points[np.isfinite(saved)][:64], saved[np.isfinite(saved)][:64]
+    is_known = np.isfinite(saved).reshape(len(saved), -1).all(1)
+    points, saved = points[is_known][:64], saved[is_known][:64]
     if not len(saved):
         return True
 
-    now = energies(objective, points)
+    now = energies(objective, points, saved.ndim > 1)
     tolerance = 1000 * max(np.finfo(values.dtype).eps for values in (saved, now))
-    if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved))):
+    if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved), 0)):
         return True
-    is_noisy = not np.array_equal(now, energies(objective, points), equal_nan=True)
+    is_noisy = not np.array_equal(now, energies(objective, points, saved.ndim > 1), equal_nan=True)
     return is_noisy
 
 

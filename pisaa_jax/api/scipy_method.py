@@ -34,8 +34,6 @@ def scipy_method(
     >>> result.x.round(4).tolist()
     [1.5, 1.5]
     """
-    if constraints:
-        raise ValueError("constraints are not supported: return infinity where one is broken")
     options = {SCIPY_NAMES.get(k, k): v for k, v in options.items() if k not in NOT_NEEDED}
     # SciPy's protocol lets it pass new keywords at any time.
     for name in sorted(set(options) - set(inspect.signature(minimize).parameters)):
@@ -54,9 +52,13 @@ def scipy_method(
             stopped.append(True)
             raise
 
-    result = minimize(fun, bounds, args, x0=x0, callback=callback and watch, **options)
+    result = minimize(
+        fun, bounds, args, x0=x0, constraints=constraints, callback=callback and watch, **options
+    )
     status = 99 if stopped else 0 if result.success else 1
-    return OptimizeResult(vars(result), status=status, success=status == 0)
+    return OptimizeResult(
+        vars(result), status=status, maxcv=result.constraint_violation, success=status == 0
+    )
 
 
 def _wants_result(callback: Callable[..., Any]) -> bool:

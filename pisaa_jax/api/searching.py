@@ -13,6 +13,7 @@ from pisaa_jax.api import settings
 from pisaa_jax.api.options import Options
 from pisaa_jax.core import schedules
 from pisaa_jax.core.algorithm import Algorithm, individual
+from pisaa_jax.core.composite import Composite
 from pisaa_jax.core.move import Move
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import working_dtype
@@ -118,6 +119,7 @@ def _recipe(
     if polishes_box and size <= MOST_CMA_COORDINATES:
         batch, most_samples = _generation_sizes(objective, options, population * replicates, frugal)
     ladder = objective.problem.ladder()
+    terms: Any = objective.problem.terms if isinstance(objective.problem, Composite) else None
     xp: Any = jnp if objective.is_traced else np
     x0, costs = objective.x0, [move.evaluations(population) for move in algorithm.moves]
     return Recipe(
@@ -128,6 +130,7 @@ def _recipe(
         costs=np.asarray(costs, real) * replicates,
         needs_gradient=np.array([move.name == "hamiltonian" for move in algorithm.moves]),
         ladder=ladder and tuple(np.asarray(ladder, real)),
+        terms=terms,
         replicates=replicates,
         population=population,
         has_own_temperature=options.temperature is not None,
@@ -142,7 +145,10 @@ def _recipe(
         batch=batch,
         most_samples=most_samples,
         is_frugal=frugal and polishes_box and interact and options.temperature is None,
-        may_be_noisy=objective.host is not None and batch > 0 and population * replicates >= 4,
+        may_be_noisy=objective.host is not None
+        and terms is None
+        and batch > 0
+        and population * replicates >= 4,
         in_lockstep=objective.is_traced,
     )
 

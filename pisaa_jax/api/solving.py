@@ -7,7 +7,7 @@ import math
 import jax
 import numpy as np
 
-from pisaa_jax.api import resuming, searching, traced
+from pisaa_jax.api import concluding, resuming, searching, traced
 from pisaa_jax.api.options import Options
 from pisaa_jax.api.outcome import search_result
 from pisaa_jax.api.result import History, Result
@@ -33,7 +33,15 @@ def solve(objective: Objective, options: Options, call: Call, started: float) ->
         return traced.minimize_traced(objective, options)
     resuming.settle_options(options)
     result, x, reason = _search(objective, copy.copy(options), call, started)
-    while objective.program is not None and reason not in INTERRUPTIONS and result.fun < math.inf:
+    if objective.function.is_vector and np.isfinite(result.replicate_fun).any():
+        result = _with_value(result, result.fun, result.nfev)
+    is_checked = objective.program is not None and not objective.function.is_vector
+    while (
+        is_checked
+        and objective.program is not None
+        and reason not in INTERRUPTIONS
+        and result.fun < math.inf
+    ):
         checks, spare = objective.checks, options.budget.evaluations - result.nfev
         exacter = objective.exacter(x, result.fun, most_checks=spare - 1)
         # Where all is well, that check was the plain call, and this is free.
@@ -85,8 +93,8 @@ def _search(
     """Also return the best point as it was searched, and why the search ended."""
     host, problem = objective.host, objective.problem
     earlier = objective.checks if earlier is None else earlier
-    kept = 0
-    if objective.program is not None:
+    kept = concluding.evaluations(objective)
+    if objective.program is not None and not kept:
         share = int(min(options.budget.evaluations * EXACT_SHARE, MOST_EXACT))
         most = int(min(options.budget.evaluations / 20, MOST_LAST_CHECKS))
         kept = 1 if only_descends else most + (0 if objective.x64 else share)
@@ -120,6 +128,7 @@ def _search(
         if reason == "max_time":  # a discrete problem may gain much from one step of its own
             blocks = team.refined(blocks)
         result, x = search_result(objective, options, run.sizes, algorithm, team, blocks, reason)
+        result = concluding.concluded(objective, result, x, team.on_host(blocks))
     return dataclasses.replace(result, nfev=result.nfev + earlier), x, reason
 
 

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from pisaa_jax.api import searching, settings
+from pisaa_jax.api import concluding, searching, settings
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.options import Options
 from pisaa_jax.api.result import History, Result
@@ -40,7 +40,8 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
     algorithm = searching.algorithm_for(objective, options, population)
     block = population * replicates // algorithm.population
     recipe, first = searching.beginning(objective, options, algorithm, sizes, block)(0)
-    state, ending = _search(recipe, algorithm, first, *map(count, options.budget[:2]))
+    budget = options.budget[0], options.budget[1] - concluding.evaluations(objective)
+    state, ending = _search(recipe, algorithm, first, *map(count, budget))
 
     groups = ending.best.energy.reshape(replicates, -1)
     leaders = groups.argmin(1) + groups.shape[1] * jnp.arange(replicates)
@@ -51,7 +52,7 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
     spent, values = total(spent[filled], jnp), values[filled]
     progress = values[:, 1:].T.reshape(replicates, -1, len(values)).min(1)
     proposed, accepted, invalid, _, visits = (total(part, jnp) for part in state.annealing.tally)
-    return Result(
+    result = Result(
         x=objective.decode(points[energies.argmin()]),
         fun=fun,
         replicate_x=objective.decode(points),
@@ -68,6 +69,7 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
             algorithm, chains.theta, chains.seen, visits, proposed, accepted, invalid.sum(), jnp
         ),
     )
+    return concluding.concluded(objective, result, points[energies.argmin()], [state])
 
 
 @jit

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import pytree, static
+from pisaa_jax.core.state import Array
 
 
 @pytree
@@ -65,3 +65,16 @@ class Composite(Problem):
         if not len(self.terms.lower):
             return self.terms.objective(values)
         return self.terms.priced(values, self.prices)
+
+
+def jacobian(problem: Composite, x: Array) -> tuple[Array, Array]:
+    """The values at `x`, and their slopes."""
+
+    def twice(x: Array) -> tuple[Array, Array]:
+        return (problem.values(x),) * 2
+
+    # Forwards, a slope that is NaN stays in its own row. A custom VJP only works backwards.
+    try:
+        return jax.jacfwd(twice, has_aux=True)(x)[::-1]
+    except (TypeError, NotImplementedError):
+        return jax.jacrev(twice, has_aux=True)(x)[::-1]

@@ -13,8 +13,9 @@ from jax import Array
 
 from pisaa_jax.core.composite import Terms
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.descent.differences import magnitude
 from pisaa_jax.descent.projection import norm, project
-from pisaa_jax.descent.regions import either, moved_by, next_radius, relative_units, room, unheld
+from pisaa_jax.descent.regions import either, moved_by, narrowed, next_radius, room, unheld
 
 FIRST_RADIUS = 0.3
 FRESH_RADIUS = 1e-3  # after a stall
@@ -77,8 +78,8 @@ def _step(box: Box, old: Fit, residuals: Array, slopes: Array) -> Fit:
     energy, accepted = jnp.sum(residuals**2), accepts(box, old, residuals)
     moved = old._replace(x=old.trial, energy=energy, residuals=residuals, slopes=slopes)
     new, shift = either(accepted, moved, old), box.displacement(old.trial, old.x)
-    units, (below, above) = relative_units(box, new.x), room(box, new.x)
-    length = norm(shift / relative_units(box, old.x))
+    units, (below, above) = _units(box, new), room(box, new.x)
+    length = norm(shift / _units(box, old))
     pull = 2 * new.residuals @ new.slopes
     slope = unheld(box, new.x, pull)
     free = jnp.where((slope == pull) & new.slopes.any(0), units, 0.0)
@@ -105,6 +106,11 @@ def _step(box: Box, old: Fit, residuals: Array, slopes: Array) -> Fit:
     change = new.slopes @ box.displacement(trial, new.x)
     promised = jnp.where(is_bent, old.promised, -change @ (2 * new.residuals + change))
     return new._replace(trial=trial, slope=slope, radius=radius, promised=promised, is_bent=is_bent)
+
+
+def _units(box: Box, state: Fit) -> Array:
+    sizes = magnitude(narrowed(box, state.x, state.residuals, state.slopes), state.x)
+    return jnp.where(box.scale > 0, sizes / box.scale, 1.0)
 
 
 def _damped(values: Array, descent: Array, radius: Array) -> Array:

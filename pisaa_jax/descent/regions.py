@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.descent.differences import magnitude
 
@@ -15,6 +16,16 @@ T = TypeVar("T")
 def relative_units(box: Box, x: Array) -> Array:
     """Each coordinate's magnitude, as a step."""
     return jnp.where(box.scale > 0, magnitude(box, x) / box.scale, 1.0)
+
+
+def narrowed(box: Box, x: Array, residuals: Array, slopes: Array) -> Box:
+    """The box with a smaller scale where a far smaller change already upsets the whole model."""
+    effects = jnp.abs(slopes).max(0) / jnp.where(box.scale > 0, box.scale, 1.0)
+    whole = jnp.sum(effects * jnp.abs(x)) + jnp.abs(residuals).max()
+    return replace(
+        box,
+        scale=jnp.where(whole / effects > 0, jnp.minimum(whole / effects, box.scale), box.scale),
+    )
 
 
 def room(box: Box, x: Array) -> tuple[Array, Array]:

@@ -28,12 +28,11 @@ ROUGH_SHARE, ROUGH_MISS = 1e-7, 1e-6
 
 class Descent(NamedTuple):
     x: Array  # the lowest point that has met the constraints, or the last point if none has
-    energy: Array  # the objective there, or infinity if it breaks a constraint
+    energy: Array  # the priced objective there; infinite if it misses by more than a tolerance
     trial: Array
     done: Array
     slope: Array  # of the Lagrangian, and 0 where a wall holds it
     terms: Terms
-    first: Array  # the values at the start
     at: Point
     curvature: Array  # of the Lagrangian, apart from what the residuals' slopes give
     multipliers: Array
@@ -55,7 +54,7 @@ def init(box: Box, x: Array, terms: Terms) -> Descent:
     )
     values = jnp.full(terms.size, jnp.nan, x.dtype)
     at = Point(x, values, jnp.zeros((terms.size, x.size), x.dtype))
-    known = 0 * x, terms, values, at, jnp.zeros((x.size,) * 2, x.dtype), each, each, each
+    known = 0 * x, terms, at, jnp.zeros((x.size,) * 2, x.dtype), each, each, each
     pace = zero + FIRST_RADIUS, zero, jnp.zeros((), "i4"), zero + jnp.inf
     return Descent(x, zero + jnp.inf, x, no, *known, no, no, *pace)
 
@@ -67,8 +66,10 @@ def wants_precision(state: Descent) -> Array:
 
 def accepts(box: Box, state: Descent, values: Array) -> Array:
     is_lower = _merit(state, values) < _merit(state, state.at.values) + _rounding(box, state)
-    is_usable = jnp.isfinite(state.terms.priced(values, 0 * state.prices))
-    return (is_lower | (state.trial == state.at.x).all()) & is_usable & ~state.done
+    is_repeat, terms = (state.trial == state.at.x).all(), state.terms
+    # The objective may be undefined where a constraint is broken.
+    is_usable = jnp.isfinite(terms.objective(values)) | state.is_restoring | is_repeat
+    return (is_lower | is_repeat) & is_usable & (terms.excess(values) < jnp.inf).all() & ~state.done
 
 
 def step(box: Box, state: Descent, values: Array, slopes: Array) -> Descent:
@@ -80,7 +81,7 @@ def step(box: Box, state: Descent, values: Array, slopes: Array) -> Descent:
     new = new._replace(failures=jnp.where(new.promised > rounding, 0, new.failures + 1))
     # Wrong slopes or curvature can stall it far from the bottom, so it measures and learns anew.
     again = new._replace(
-        done=~(merit < new.stalled_at - 1e3 * rounding) | jnp.isnan(new.at.values[0]),
+        done=~(merit < new.stalled_at - 1e3 * rounding),
         trial=new.at.x,
         curvature=0 * new.curvature,
         radius=jnp.full_like(new.radius, FRESH_RADIUS),
@@ -95,7 +96,6 @@ def _step(box: Box, old: Descent, point: Point) -> Descent:
     accepted, shift = accepts(box, old, point.values), box.displacement(point.x, old.at.x)
     curvature = sqp_model.learnt(old.terms, old.curvature, old.multipliers, old.at, point, shift)
     moved = old._replace(
-        first=jnp.where(jnp.isnan(old.first[0]), point.values, old.first),
         at=point,
         curvature=jnp.where(old.is_restoring, old.curvature, curvature),
     )
@@ -118,6 +118,7 @@ def _aimed(box: Box, state: Descent, bend: Array) -> Descent:
     region = sqp_model.region(box, terms, at, bend, state.radius)
     slope, learnt, curvature = sqp_model.quadratic(box, terms, at, state.curvature, state.radius)
     move, multipliers, exists = sqp_model.optimal(region, slope, curvature)
+    exists &= jnp.isfinite(terms.objective(at.values))
     restoring, weights = sqp_model.restoring(region, relative_units(box, at.x), ~exists)
     move, wanted = jnp.where(exists, move, restoring), MARKUP * jnp.abs(multipliers)
     multipliers = jnp.where(exists, multipliers, state.multipliers)
@@ -139,7 +140,8 @@ def _recorded(box: Box, state: Descent) -> Descent:
     tolerance = jnp.finfo(at.x.dtype).eps ** 0.7 * sizes
     rough = jnp.maximum(tolerance, state.done * jnp.minimum(ROUGH_SHARE * sizes, ROUGH_MISS))
     is_met = (state.terms.excess(at.values) <= rough).all()
-    energy = jnp.where(is_met, state.terms.objective(at.values), jnp.inf)
+    energy = state.terms.priced(at.values, state.prices)
+    energy = jnp.where(is_met & jnp.isfinite(energy), energy, jnp.inf)
     # An earlier point may be lower only because it used up the tolerance.
     is_kept = energy <= state.energy + jnp.sum(state.prices * tolerance) + _rounding(box, state)
     return either(is_kept | (state.energy == jnp.inf), state._replace(x=at.x, energy=energy), state)

@@ -1,7 +1,10 @@
 """What a user's pool receives. It has its own module so that workers need not import JAX."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 
 class WithArgs(NamedTuple):
@@ -10,3 +13,70 @@ class WithArgs(NamedTuple):
 
     def __call__(self, x: Any) -> Any:
         return self.function(x, *self.args)
+
+
+@dataclasses.dataclass(eq=False)
+class Joined:
+    """The objective or the residuals, and then each constraint, as one function to a vector."""
+
+    functions: tuple[Callable[..., Any], ...]
+    has_residuals: bool
+    as_array: Callable[[Any], Any]
+    # What the first call showed. Copies share these lists.
+    sizes: list[int] = dataclasses.field(default_factory=list)
+    dtypes: list[np.dtype] = dataclasses.field(default_factory=list)
+
+    def __call__(self, x: Any, *args: tuple[Any, ...]) -> Any:
+        """`args` holds the arguments of each function."""
+        return self.join([self.part(index, x, own) for index, own in enumerate(args)])
+
+    def part(self, index: int, x: Any, args: tuple[Any, ...]) -> Any:
+        # A function may overwrite its point, which the next one needs.
+        return self.functions[index](_copy(x), *args)
+
+    def join(self, values: Sequence[Any]) -> Any:
+        parts = [self._checked(index, value) for index, value in enumerate(values)]
+        if not self.sizes:
+            self.sizes += [part.size for part in parts]
+            self.dtypes += [part.dtype for part in parts]
+        others = (part.__array_namespace__() for part in parts if type(part) is not np.ndarray)
+        return next(others, np).concatenate(parts)
+
+    def _checked(self, index: int, value: Any) -> Any:
+        array, is_number = self.as_array(value), index == 0 and not self.has_residuals
+        fits = array.size == 1 if is_number else array.size > 0 and (index == 0) <= array.ndim <= 1
+        is_real = array.dtype.kind in ("biuf" if is_number else "iuf")
+        if fits and is_real and (not self.sizes or self.sizes[index] == array.size):
+            return array.reshape(-1)
+        if index > 0:
+            rule = f"constraint {index - 1} must return a real number or a vector of them"
+        elif is_number:
+            rule = "the objective must return one real number"
+        else:
+            rule = "residuals must be a vector of real numbers, neither squared nor summed"
+        if value is None:
+            raise TypeError(f"{rule}, got None: is `return` missing?")
+        if not is_real:
+            raise TypeError(f"{rule}, got {array.dtype}")
+        before = f", after {self.sizes[index]} values at another point" if self.sizes else ""
+        raise ValueError(f"{rule}, got shape {array.shape}{before}")
+
+
+def unmasked(value: object) -> np.ndarray:
+    """An array with NaN for masked entries, whose hidden data NumPy would otherwise hand over."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        return np.array([unmasked(entry) for entry in value])
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    return np.asarray(value)
+
+
+def linear(x: Any, matrix: Any) -> Any:
+    """With no matrix, the point itself."""
+    return x if matrix is None else matrix @ x
+
+
+def _copy(x: Any) -> Any:
+    if type(x) is dict:
+        return {key: _copy(value) for key, value in x.items()}
+    return x.copy() if isinstance(x, np.ndarray) else x

@@ -15,7 +15,7 @@ from jax import Array
 
 from pisaa_jax.core.problem import require_scalar, working_dtype
 from pisaa_jax.core.pytree import Closure, Constant, close
-from pisaa_jax.intake.host import unmasked
+from pisaa_jax.intake.calls import Joined, unmasked
 from pisaa_jax.intake.layout import Layout
 from pisaa_jax.intake.program import Program, trace
 
@@ -46,9 +46,13 @@ class Function:
     def __post_init__(self) -> None:
         self.callers_x64 = bool(working_dtype() == np.float64)
         # What a `jax.jit` has read is frozen in one precision, so look inside it.
-        self._jitted: Any = self.fun if isinstance(self.fun, jax.stages.Wrapped) else None
-        self._body = getattr(self._jitted, "__wrapped__", self.fun)
-        self._needs_jax_arrays = self._jitted is not None
+        parts = self.fun.functions if isinstance(self.fun, Joined) else (self.fun,)
+        self._jitted: list[Any] = [f for f in parts if isinstance(f, jax.stages.Wrapped)]
+        bodies = tuple(getattr(f, "__wrapped__", f) if f in self._jitted else f for f in parts)
+        self._body = bodies[0]
+        if isinstance(self.fun, Joined):
+            self._body = dataclasses.replace(self.fun, functions=bodies, as_array=_as_array)
+        self._needs_jax_arrays = bool(self._jitted)
         self._programs: dict[tuple[str, bool], Program | None] = {}
         self._values: dict[tuple[object, bytes], np.ndarray] = {}
 
@@ -181,13 +185,19 @@ class Function:
             self.individual.shape, jax.dtypes.canonicalize_dtype(self.individual.dtype)
         )
         program = trace(energy, arguments, x, structure)
-        if self._jitted is not None and program.x64 and program.holds_float32():
-            self._jitted.clear_cache()  # while it lasts, JAX hands out the rounded arrays
+        if self._jitted and program.x64 and program.holds_float32():
+            for jitted in self._jitted:
+                jitted.clear_cache()  # while it lasts, JAX hands out the rounded arrays
             del program
             program = trace(energy, arguments, x, structure)
         if self.is_on_box:
             program.require_searchable()
         return program
+
+
+def _as_array(value: Any) -> Any:
+    uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+    return jnp.asarray(value) if uses_jax else unmasked(value)
 
 
 def call_with_jax_arrays(function: Callable[..., Any], *inputs: Any) -> Any:

@@ -20,7 +20,7 @@ from pisaa_jax.core.plan import Abandoned
 from pisaa_jax.core.problem import require_scalar
 from pisaa_jax.core.pytree import Closure, Constant
 from pisaa_jax.intake.bridge import Bridge, ask
-from pisaa_jax.intake.calls import WithArgs
+from pisaa_jax.intake.calls import WithArgs, unmasked
 from pisaa_jax.intake.parameters import Layout
 
 T = TypeVar("T")
@@ -120,15 +120,6 @@ class Host:
         for energy, index in zip(values, range(len(points)), strict=False):
             if -math.inf < energy < self.best_energy:
                 self.best_x, self.best_energy = points[index].copy(), energy
-
-
-def unmasked(value: object) -> np.ndarray:
-    """An array with NaN for masked entries, whose hidden data NumPy would otherwise hand over."""
-    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
-        return np.array([unmasked(entry) for entry in value])
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
-    return np.asarray(value)
 
 
 def _frames_in_package() -> int:

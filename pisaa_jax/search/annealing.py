@@ -87,7 +87,8 @@ def dearest_iteration(recipe: Recipe, state: Search) -> Array:
 def held_back(recipe: Recipe, evaluations: Array) -> Array:
     """What a last round keeps of its `evaluations`, to finish with."""
     if recipe.slopes is None and not recipe.batch:
-        return jnp.asarray(float(recipe.polishes))  # for a discrete problem's own refinement
+        # For a discrete problem's own refinement, or to see which chains are feasible.
+        return jnp.asarray(float(recipe.chains if recipe.is_constrained else recipe.polishes))
     ample = 100 * recipe.replicates * recipe.descents * (recipe.dimension + 20)
     ample *= recipe.dimension if recipe.slopes == "differences" else 1
     return jnp.minimum(evaluations / (12 if recipe.is_frugal else 4), ample)

@@ -1,24 +1,17 @@
-"""The phases that descend with BFGS: from the best chains, the best finds, or random points."""
-
-import functools
+"""The phases that descend: from the best chains, the best finds, or random points."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pisaa_jax.core.acceptance import finite_or_infinite
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.vectorising import map_lanes
-from pisaa_jax.descent import differences, quasi_newton
-from pisaa_jax.descent.quasi_newton import Descent
-from pisaa_jax.search import finds, ladder
+from pisaa_jax.search import finds, ladder, local, pricing
 from pisaa_jax.search.batches import draw_many
 from pisaa_jax.search.counts import minus
 from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Descents, Search, budgeted
+from pisaa_jax.search.state import Descents, Lanes, Search, budgeted
 
 QUENCH_BATCHES = 3  # more chains, less finely: the spread of their minima sets the ladder
-BOLDNESS = 1e4  # of BFGS, where slopes are by differences
 SMOOTH = 3e-3  # of the typical slope; a descent that ends with more has met a kink
 # A descent is given up if a window of steps gains less than these:
 HOPELESS = 1e-2  # of the gap to the best energy
@@ -44,7 +37,6 @@ def run(
 ) -> tuple[Search, Array]:
     room = budgeted(state.room(limits))
     pause = budgeted(minus(limits.pause, state.place.evaluations))
-    measure = _by_gradient if recipe.slopes == "gradient" else _by_differences
     window, crawl = recipe.box.lower.size + 10, 0.0
     if recipe.slopes == "differences":  # rough slopes can crawl on for ever, at great cost
         crawl = CRAWL * ladder.tolerance(recipe, state)  # type: ignore[assignment]
@@ -56,11 +48,9 @@ def run(
 
     def step(loop: tuple[Descents, Array]) -> tuple[Descents, Array]:
         descents, spent = loop
-        energy, slope, cost = measure(recipe, algorithm, descents.lanes)
-        lanes = map_lanes(functools.partial(quasi_newton.step, recipe.box))(
-            descents.lanes, energy, slope
-        )
-        is_due = descents.steps % window == 0
+        lanes, sides = local.stepped(recipe, algorithm, descents.lanes)
+        # SQP's energy stands still while it moves just outside the constraints.
+        is_due = (descents.steps % window == 0) & (not recipe.is_constrained)
         gap = jnp.maximum(lanes.energy - descents.to_beat, 0)
         gives_up = is_due & (descents.earlier - lanes.energy < HOPELESS * gap + crawl) & ~lanes.done
         return descents._replace(
@@ -69,7 +59,7 @@ def run(
             steps=descents.steps + 1,
             earlier=jnp.where(is_due, lanes.energy, descents.earlier),
             first_slope=jnp.where(descents.steps == 0, _steepest(lanes), descents.first_slope),
-        ), spent + cost
+        ), spent + step_cost(recipe, sides)
 
     start = state.descents, jnp.int32(0)
     end = lax.while_loop(lambda loop: has_room(loop) & (loop[1] < pause), step, start)
@@ -120,6 +110,15 @@ def close_best(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, A
     return _with_steepness(recipe, state), jnp.array(False)
 
 
+def open_probes(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    """From a probe's point, which may break constraints."""
+    points, lanes = pricing.unmended(state), jnp.zeros(lane_count(recipe), "i4")
+    energies = jnp.stack([state.probe.gaussian.energy, state.parked.gaussian.energy])
+    chosen = points.row(lanes + points.energy.argmin())
+    state = state._replace(pricing=state.pricing._replace(mended=energies))
+    return _begun(recipe, state, chosen.x, chosen.origin, jnp.inf, gives_up=True)
+
+
 def open_random(recipe: Recipe, state: Search, limits: Limits) -> Search:
     """New searches, from random points. The first of the run starts at `x0`, if there is one."""
     count, place = lane_count(recipe), state.place
@@ -142,9 +141,9 @@ def close_random(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search,
 def _begun(
     recipe: Recipe, state: Search, x: Array, origin: Array, steps: Array | float, gives_up: bool
 ) -> Search:
-    old, boldness = state.descents, BOLDNESS if recipe.slopes == "differences" else 1.0
+    old = state.descents
     descents = old._replace(
-        lanes=jax.vmap(lambda x: quasi_newton.init(recipe.box, x, boldness), out_axes=-1)(x),
+        lanes=local.begun(recipe, x),
         origin=origin.astype("i4"),
         steps=jnp.int32(0),
         most_steps=budgeted(jnp.asarray(steps)),
@@ -167,6 +166,8 @@ def _with_steepness(recipe: Recipe, state: Search) -> Search:
     typical = jnp.exp(jnp.where(slopes > 0, jnp.log(slopes), 0.0).sum() / (slopes > 0).sum())
     steepness = jnp.where(is_known | ~(slopes > 0).any(), descents.steepness, typical)
     state = state._replace(descents=descents._replace(steepness=steepness))
+    if recipe.is_constrained:
+        state = pricing.after_descents(recipe, state, descents)
     if not recipe.adapts_rates:
         return state
     is_useless = (steepness == 0) & jnp.isfinite(descents.lanes.energy).any()
@@ -174,35 +175,5 @@ def _with_steepness(recipe: Recipe, state: Search) -> Search:
     return state.with_annealing(rates=rates / rates.sum())
 
 
-def _steepest(lanes: Descent) -> Array:
+def _steepest(lanes: Lanes) -> Array:
     return jnp.abs(lanes.slope).max(0)
-
-
-def _by_gradient(recipe: Recipe, algorithm: Algorithm, lanes: Descent) -> tuple[Array, Array, int]:
-    energy, slope = algorithm.lanes.map(jax.value_and_grad(algorithm.problem.evaluate))(lanes.trial)
-    return finite_or_infinite(energy), slope * recipe.box.scale[:, None], lane_count(recipe)
-
-
-def _by_differences(
-    recipe: Recipe, algorithm: Algorithm, lanes: Descent
-) -> tuple[Array, Array, Array]:
-    """A rejected trial needs no slope, and a far one needs no precise slope."""
-    box, evaluate = recipe.box, algorithm.lanes.map(algorithm.problem.evaluate)
-    (size, count), trial = lanes.trial.shape, lanes.trial
-    energy = finite_or_infinite(evaluate(trial))
-    is_wanted, is_central = quasi_newton.accepts(box, lanes, energy), jnp.array(True)
-    sides = jnp.int32(2)
-    if not recipe.in_lockstep:
-        is_central = (is_wanted & quasi_newton.wants_precision(lanes)).any()
-        sides = is_wanted.any().astype("i4") + is_central
-    places = jnp.stack(map_lanes(lambda x: differences.neighbours(box, x, is_central))(trial))
-
-    def measure(side: Array, values: Array) -> Array:
-        points = jnp.where(jnp.eye(size, dtype=bool)[..., None], places[side][None], trial[:, None])
-        return values.at[side].set(evaluate(points.reshape(size, -1)).reshape(size, count))
-
-    values = lax.fori_loop(0, sides, measure, jnp.full_like(places, jnp.nan))
-    slope = map_lanes(functools.partial(differences.slope, box))(
-        trial, energy, tuple(places), tuple(values)
-    )
-    return energy, slope, jnp.asarray(step_cost(recipe, sides), "i4")

@@ -11,7 +11,7 @@ from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.descent import coordinates
-from pisaa_jax.search import annealing, batches, descending, finds, probing, rounds
+from pisaa_jax.search import annealing, batches, descending, finds, pricing, probing, rounds
 from pisaa_jax.search.counts import ENDLESS, minus
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search
@@ -46,7 +46,11 @@ SWEEP = Phase("sweep", probing.run_sweep, probing.open_sweep, explores=True)
 WIDE = Phase("wide", probing.run_probe, probing.open_wide, probing.close_wide, True)
 NARROW = Phase("narrow", probing.run_probe, probing.open_narrow, probing.close_narrow)
 AVERAGE = Phase("average", probing.run_probe, probing.open_average, explores=True)
+PRICE = Phase("price", pricing.run, pricing.open_random, pricing.close_random)
+CHECK = Phase("check", pricing.run, pricing.open_chains)
+MEND = Phase("mend", descending.run, descending.open_probes, descending.close_best)
 
+CONSTRAINED = (PRICE, START, SCOUT, WIDE, MEND, ANNEAL, CHECK, POLISH, FINISH, NARROW, MEND)
 FRUGAL = (START, LISTEN, FINISH, SWEEP, FINISH, SCOUT, ANNEAL, POLISH, NARROW, WIDE, FINISH)
 AMPLE = (START, LISTEN, SCOUT, WIDE, ANNEAL, POLISH, FINISH, NARROW)
 
@@ -63,9 +67,11 @@ def phases(recipe: Recipe) -> tuple[Phase, ...]:
         # A torus has no middle for a wide Gaussian to find.
         WIDE: explores and recipe.batch > 0 and (recipe.is_frugal or recipe.box.has_walls),
         NARROW: recipe.batch > 0,
-        RECHECK: recipe.polishes and recipe.is_box,
+        MEND: descends and recipe.batch > 0,
+        RECHECK: recipe.polishes and recipe.is_box and not recipe.is_constrained,
     }
-    order = (REVIEW, *(FRUGAL if recipe.is_frugal else AMPLE), RECHECK, AVERAGE, ESTIMATE)
+    usual = CONSTRAINED if recipe.is_constrained else FRUGAL if recipe.is_frugal else AMPLE
+    order = (REVIEW, *usual, RECHECK, AVERAGE, ESTIMATE)
     return tuple(phase for phase in order if is_used.get(phase, True))
 
 
@@ -93,6 +99,8 @@ def _weight(recipe: Recipe, state: Search, phase: Phase, index: int) -> Array:
         claims = {SCOUT: 0.2, WIDE: 0.6, ANNEAL: takeover}
     else:
         claims = {SCOUT: 0.02 * (number > 0), WIDE: 0.25 * (number > 0), ANNEAL: 1.0}
+    if recipe.terms is not None:  # their local methods go far in few steps
+        claims[SCOUT] = 0.6 if recipe.is_frugal else 0.02 + 0.3 / 2.0**number
     weight = jnp.asarray(claims.get(phase, 0.0), float)
     if recipe.in_lockstep or phase == ANNEAL or (recipe.is_frugal and phase == WIDE):
         return weight
@@ -110,9 +118,10 @@ def _wanted(
 
     def only_if(condition: Array, amount: Array | float) -> Array | float:
         """For conditions on the energy, which lockstep must ignore."""
-        return amount if recipe.in_lockstep else (condition & (best.energy < jnp.inf)) * amount
+        has_start = (best.energy < jnp.inf) | (recipe.is_constrained and phase in (POLISH, MEND))
+        return amount if recipe.in_lockstep else (condition & has_start) * amount
 
-    if phase == START:
+    if phase in (START, PRICE, CHECK):
         return recipe.chains, recipe.chains
     if phase in (RECHECK, LISTEN):
         is_due = (place.round == 0) | (phase == RECHECK)
@@ -120,13 +129,15 @@ def _wanted(
     if phase == ANNEAL:
         has_iterations = minus(limits.iterations, place.iterations) > 0
         return has_iterations * rounds.anneal_allowance(recipe, state, limits, share), 1
-    if phase in (POLISH, FINISH, SCOUT):
+    if phase in (POLISH, FINISH, SCOUT, MEND):
         least, steps = 2 * descending.step_cost(recipe, 2), descending.ample_steps(recipe)
         most = steps * descending.step_cost(recipe)
         if phase == SCOUT:
             return share, least * (3 + recipe.dimension / 2)
         if recipe.in_lockstep:  # no lane stops early
             most = jnp.clip(0.03 * place.effort, 10 * least, most)
+        if phase == MEND:
+            return only_if(pricing.unmended(state).energy.min() < jnp.inf, most), least
         if phase == POLISH:
             if recipe.is_frugal:  # no more than the anneal took
                 most = jnp.minimum(most, state.annealing.chains.iteration[0] * recipe.chains)
@@ -134,7 +145,9 @@ def _wanted(
         # A descent that is still falling is the surest gain there is.
         most = most if recipe.in_lockstep else jnp.maximum(most, place.effort / 10)
         is_due = ~is_noisy & (best.depth == finds.RAW)
-        if recipe.is_frugal and recipe.batch:  # CMA-ES finishes its own, while there is time
+        if (
+            recipe.is_frugal and recipe.batch and recipe.terms is None
+        ):  # CMA-ES finishes its own, while there is time
             is_due &= (
                 state.probe.gaussian.done | (state.probe.origin != best.origin) | place.is_last
             )

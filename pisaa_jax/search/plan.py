@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.spaces import Box
-from pisaa_jax.descent import cma, coordinates, quasi_newton
-from pisaa_jax.search import descending, finds, ladder, probing, rounds
+from pisaa_jax.descent import cma, coordinates
+from pisaa_jax.search import descending, finds, ladder, local, pricing, probing, rounds
 from pisaa_jax.search import state as parts
 from pisaa_jax.search.counts import ENDLESS, count, minus, plus
 from pisaa_jax.search.phases import SWEEP, allowances, phases
@@ -59,7 +58,7 @@ def init(recipe: Recipe, algorithm: Algorithm, key: Any, rates: np.ndarray) -> S
     if recipe.slopes is not None:
         lanes = descending.lane_count(recipe)
         descents = parts.Descents(
-            blank(_lanes, recipe.box, points(lanes)),
+            blank(local.begun, recipe, points(lanes)),
             *(
                 full(0, lanes),
                 full(0),
@@ -93,6 +92,7 @@ def init(recipe: Recipe, algorithm: Algorithm, key: Any, rates: np.ndarray) -> S
         ),
         parts.Batch(points(*shape), full(np.inf, *shape)),
         *(descents, probe, probe, sweep, noise),  # type: ignore[arg-type]
+        pricing.init(recipe, real) if recipe.is_constrained else None,  # type: ignore[arg-type]
     )
 
 
@@ -120,8 +120,11 @@ def turn(recipe: Recipe, state: Search, limits: Limits) -> Search:
     return _switch(state.place.phase, [phase.open for phase in order], recipe, state, limits)
 
 
-def in_hand(state: Search) -> list[finds.Finds]:
+def in_hand(recipe: Recipe, state: Search) -> list[finds.Finds]:
     """The best points of all that is running or has run."""
+    if recipe.is_constrained:  # only points that are known to be feasible
+        descended = [] if state.descents is None else [descending.reached(state.descents)]
+        return [*descended, pricing.feasible(recipe, state)]
     chains, origin = state.annealing.chains, state.annealing.origin
     lowest = jnp.minimum(chains.chain_best_energy, chains.energy).min(1)
     points = [finds.found(chains.best_x, lowest, origin)]
@@ -136,7 +139,7 @@ def in_hand(state: Search) -> list[finds.Finds]:
 
 def collected(recipe: Recipe, state: Search, *others: finds.Finds) -> Search:
     """Enter what is in hand among the finds. Only turns do, or pauses would break ties."""
-    findings, new = state.findings, finds.joined(*in_hand(state), *others)
+    findings, new = state.findings, finds.joined(*in_hand(recipe, state), *others)
     return state.knowing(
         finds=finds.lowest(finds.joined(findings.finds, new), len(findings.finds.energy)),
         best=finds.by_replicate(finds.joined(findings.best, new), recipe.replicates),
@@ -156,7 +159,8 @@ def run(
     def step(loop: tuple[Search, Array]) -> tuple[Search, Array]:
         state, has_ended = loop
         state = lax.cond(has_ended, lambda: turn(recipe, state, limits(state)), lambda: state)
-        return _switch(state.place.phase, programs, recipe, algorithm, state, limits(state))
+        priced = pricing.priced(algorithm, state)
+        return _switch(state.place.phase, programs, recipe, priced, state, limits(state))
 
     def goes_on(loop: tuple[Search, Array]) -> Array:
         return ~rounds.is_spent(recipe, loop[0], limits(loop[0]))
@@ -184,10 +188,6 @@ def _recorded(state: Search) -> Search:
         old[kept].at[rows].set(row) for old, row in zip(columns, (spent, values), strict=True)
     )
     return state._replace(records=Records(rows + is_new, *written))
-
-
-def _lanes(box: Box, x: Array) -> quasi_newton.Descent:
-    return jax.vmap(functools.partial(quasi_newton.init, box), out_axes=-1)(x)
 
 
 @functools.cache

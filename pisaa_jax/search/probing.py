@@ -89,7 +89,11 @@ def open_narrow(recipe: Recipe, state: Search, limits: Limits) -> Search:
     best, box = state.findings.finds.row(0), recipe.box
     spread = NARROW_SPREAD * differences.magnitude(box, best.x) / jnp.maximum(box.scale, 1e-37)
     gaussian = _gaussian(recipe, best.x, spread, 0)._replace(energy=best.energy)
-    if recipe.slopes == "differences" and best.x.size <= quasi_newton.MOST_DENSE:
+    if (
+        recipe.slopes == "differences"
+        and recipe.terms is None
+        and best.x.size <= quasi_newton.MOST_DENSE
+    ):
         gaussian = _shaped(gaussian, state.descents, best.origin)
     old = state.parked
     new = Probe(gaussian, best.origin, best.energy, jnp.zeros_like(best.energy), jnp.array(True))
@@ -140,7 +144,7 @@ def open_sweep(recipe: Recipe, state: Search, limits: Limits) -> Search:
 
 def _shaped(gaussian: cma.Gaussian, descents: Descents, origin: Array) -> cma.Gaussian:
     """Start with the shape that BFGS has learned there, which would take long to learn again."""
-    inverse = descents.lanes.curvature[..., 0]
+    inverse = descents.lanes.curvature[..., 0]  # type: ignore[union-attr]
     factor = jnp.linalg.cholesky(inverse / jnp.trace(inverse))
     factor *= jnp.abs(gaussian.factor).max()
     is_known = (descents.origin[0] == origin) & jnp.isfinite(factor).all()

@@ -11,7 +11,7 @@ from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.compiling import jit, outermost_jit
-from pisaa_jax.search import finds, plan, rounds, verdict
+from pisaa_jax.search import finds, plan, pricing, rounds, verdict
 from pisaa_jax.search.counts import total
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search
@@ -65,7 +65,7 @@ def call(
 
 def _compiled(run: Callable[..., tuple[Search, Array]], hasty: bool) -> Callable[..., Any]:
     def program(recipe: Recipe, algorithm: Algorithm, old: Search, rows: Array) -> Any:
-        state, has_ended = run(recipe, algorithm, old, limits := Limits(*rows))
+        state, has_ended = run(recipe, pricing.priced(algorithm, old), old, limits := Limits(*rows))
         place, is_spent = state.place, rounds.is_spent(recipe, state, limits)
         flags = place.round, place.phase, has_ended, is_spent, place.is_tail
         whole = [
@@ -73,7 +73,10 @@ def _compiled(run: Callable[..., tuple[Search, Array]], hasty: bool) -> Callable
             place.iterations,
             place.evaluations,
         ]
-        energies = [state.findings.finds.energy, *(found.energy for found in plan.in_hand(state))]
+        energies = [
+            state.findings.finds.energy,
+            *(found.energy for found in plan.in_hand(recipe, state)),
+        ]
         # Every output costs an allocation and a copy, so only those that changed are returned.
         pairs = zip(jax.tree.leaves(old), jax.tree.leaves(state), strict=True)
         changes = [None if a is b else jnp.asarray(b, a.dtype) for a, b in pairs]

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pisaa_jax.core.composite import Terms
 from pisaa_jax.core.pytree import pytree, static
 from pisaa_jax.core.random import Random
 from pisaa_jax.core.spaces import Box, Discrete
@@ -22,6 +23,7 @@ class Recipe:
     costs: Any  # the evaluations of one iteration of each move, over the block
     needs_gradient: Any  # by move
     ladder: Any  # a problem's own `(high, low, iterations)`, or None
+    terms: Terms  # None unless there are residuals or constraints
     replicates: int = static()
     population: int = static()
 
@@ -52,6 +54,10 @@ class Recipe:
     def quenches(self) -> bool:
         """Whether the first round measures the temperature; else descents do, or it is given."""
         return not (self.ladder or self.has_own_temperature or self.is_frugal)
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.terms is not None and len(self.terms.lower) > 0
 
     @property
     def is_box(self) -> bool:

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 
 from pisaa_jax.core.random import Random, threefry
 from pisaa_jax.core.state import Array, State
+from pisaa_jax.descent import gauss_newton, quasi_newton, sqp
 from pisaa_jax.descent.cma import Gaussian
 from pisaa_jax.descent.coordinates import Line
-from pisaa_jax.descent.quasi_newton import Descent
 from pisaa_jax.search.counts import minus, plus
 from pisaa_jax.search.finds import Finds
 from pisaa_jax.search.recipe import Limits
+
+Lanes = quasi_newton.Descent | gauss_newton.Fit | sqp.Descent
 
 
 class Place(NamedTuple):
@@ -61,7 +63,7 @@ class Batch(NamedTuple):
 
 
 class Descents(NamedTuple):
-    lanes: Descent  # with the lanes last
+    lanes: Lanes  # with the lanes last
     origin: Array
     steps: Array
     most_steps: Array
@@ -94,6 +96,16 @@ class Noise(NamedTuple):
     squares: Array  # the sum of squared deviations
 
 
+class Pricing(NamedTuple):
+    prices: Array  # of a unit of each constraint's violation; 0 until the first is set
+    multipliers: Array  # at the best find
+    x: Array  # the points last measured, one for each chain
+    values: Array
+    closest: Array  # the least violating point
+    violation: Array
+    mended: Array  # the energies at which the two probes' points were last descended from
+
+
 class Findings(NamedTuple):
     finds: Finds  # of the best independent searches, the lowest first
     best: Finds  # of each replicate
@@ -124,6 +136,7 @@ class Search(NamedTuple):
     parked: Probe  # the narrow one; or the wide one, while that runs
     sweep: Sweep
     noise: Noise
+    pricing: Pricing
 
     @property
     def best_energy(self) -> Array:

@@ -37,7 +37,10 @@ def stored(
     algorithm: Algorithm, states: Sequence[Search], best_x: np.ndarray, best_energy: np.ndarray
 ) -> Arrays:
     chains = [state.annealing.chains for state in states]
+    pricing = states[0].pricing
+    measured = {} if pricing is None else {"checked_x": pricing.x, "checked_values": pricing.values}
     return {
+        **measured,
         **{name: np.concatenate([getattr(c, f) for c in chains]) for name, f in CHAINS.items()},
         "best_x": best_x,
         "best_energy": best_energy,

@@ -144,7 +144,7 @@ def _recipe(
         descents=min(descents, population),
         batch=batch,
         most_samples=most_samples,
-        is_frugal=frugal and polishes_box and interact and options.temperature is None,
+        is_frugal=frugal and polishes_box and interact and options.temperature is None and not objective.is_traced,
         may_be_noisy=objective.host is not None
         and terms is None
         and batch > 0
@@ -161,9 +161,8 @@ def _generation_sizes(
     if objective.is_traced:  # every step pays for a whole generation's update
         evaluations = min(options.budget.evaluations, chains * options.budget.iterations)
         batch = int(
-            np.clip(evaluations / (100 + 4 * objective.dimension) / 16, usual, MOST_SAMPLES)
-        )
-        return (batch if batch < 16 else batch // 16 * 16,) * 2
+            np.clip(evaluations / (100 + 4 * objective.dimension) / 8, usual, MOST_SAMPLES))
+        return (-(-batch // 8) * 8,) * 2
     if frugal:
         batch = max(usual, chains // 2)  # a larger population keeps a pool of workers busy
         return batch, 32 * batch

@@ -91,6 +91,8 @@ def held_back(recipe: Recipe, evaluations: Array) -> Array:
         return jnp.asarray(float(recipe.chains if recipe.is_constrained else recipe.polishes))
     ample = 100 * recipe.replicates * recipe.descents * (recipe.dimension + 20)
     ample *= recipe.dimension if recipe.slopes == "differences" else 1
+    if recipe.in_lockstep:  # whatever is held back is spent
+        return jnp.minimum(evaluations / 8, ample)
     return jnp.minimum(evaluations / (12 if recipe.is_frugal else 4), ample)
 
 

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
@@ -12,44 +12,75 @@ from pisaa_jax.descent import differences
 from pisaa_jax.search import ladder
 from pisaa_jax.search.counts import minus
 from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Batch, Noise, Search, either
+from pisaa_jax.search.state import Batch, Noise, Search, budgeted, either
 
 REDRAWS = 64  # while most chains start where the energy is infinite
+MOST_SCREENED = 6  # coordinates
 NUDGE = {"float32": 1e-5, "float64": 1e-7}  # of the best point's magnitude: what BFGS can resolve
 
 
 def run(
     recipe: Recipe, algorithm: Algorithm, state: Search, limits: Limits
 ) -> tuple[Search, Array]:
-    batch = Batch(*core.evaluate(algorithm.problem, algorithm.lanes, state.batch.x))
+    batch = Batch(*core.evaluate(algorithm.problem, algorithm.lanes, state.batch.x), state.batch.draws)
     return state._replace(batch=batch).having_spent(recipe.chains), jnp.array(True)
 
 
-def draw_many(recipe: Recipe, state: Search, count: int) -> Array:
-    words = deal(state.random().bits((1, 2)), count, 2)[1]
+def screens(recipe: Recipe) -> bool:
+    """Whether rounds begin with many random points. In few coordinates they find a narrow basin
+    sooner than chains do; outside lockstep, descents that can give up early do that."""
+    return recipe.in_lockstep and recipe.chains_interact and recipe.is_box and recipe.polishes and not recipe.has_own_temperature and recipe.box.lower.size <= MOST_SCREENED
+
+
+def draw_many(recipe: Recipe, state: Search, count: int, stream: Array | int = 0) -> Array:
+    words = deal(state.random(stream).bits((1, 2)), count, 2)[1]
     return jax.vmap(lambda words: recipe.draw(Random(words, state.batch.energy.dtype)))(words)
 
 
 def open_start(recipe: Recipe, state: Search, limits: Limits) -> Search:
-    x = draw_many(recipe, state, recipe.chains).reshape(state.batch.x.shape)
-    if recipe.x0 is not None:
-        is_first = (state.place.round == 0) & (state.place.repeats == 0)
-        x = _where(recipe.holds_x0 & is_first, jnp.broadcast_to(recipe.x0, x.shape), x)
-    return _asking(state, x)
+    return state._replace(batch=state.batch._replace(energy=state.batch.energy + jnp.inf, draws=0 * state.batch.draws))
+
+
+def run_start(recipe: Recipe, algorithm: Algorithm, state: Search, limits: Limits) -> tuple[Search, Array]:
+    """Each chain keeps the lowest of its random points. They are drawn for as long as the phase's
+    allowance lasts, and then while most chains have no finite one."""
+    place = state.place
+    room = budgeted(state.room(limits))
+    pause = budgeted(minus(limits.pause, place.evaluations))
+    spare = budgeted(minus(limits.evaluations, place.evaluations))
+
+    def has_room(loop: tuple[Batch, Array]) -> Array:
+        batch, spent = loop
+        fits = spent + recipe.chains <= room
+        if recipe.in_lockstep:
+            return fits
+        are_lost = (jnp.isinf(batch.energy).mean() > 0.5) & (batch.draws <= REDRAWS)
+        return fits | (are_lost & (spent + 20 * recipe.chains <= spare))
+
+    def step(loop: tuple[Batch, Array]) -> tuple[Batch, Array]:
+        old, spent = loop
+        x = draw_many(recipe, state, recipe.chains, old.draws + 2).reshape(old.x.shape)
+        is_given = recipe.x0 is not None and recipe.holds_x0 & (place.round == 0)
+        if recipe.x0 is not None:
+            x = _where(is_given & (old.draws == 0), jnp.broadcast_to(recipe.x0, x.shape), x)
+        x, energy = core.evaluate(algorithm.problem, algorithm.lanes, x)
+        is_taken = (old.draws == 0) | (energy < jnp.where(is_given & (old.energy < jnp.inf), -jnp.inf, old.energy))
+        new = _where(is_taken, x, old.x), jnp.where(is_taken, energy, old.energy)
+        return Batch(*new, old.draws + 1), spent + recipe.chains
+
+    start = state.batch, jnp.int32(0)
+    end = lax.while_loop(lambda loop: has_room(loop) & (loop[1] < pause), step, start)
+    return state._replace(batch=end[0]).having_spent(end[1]), ~has_room(end)
 
 
 def close_start(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
     """Begin the round's chains: at the new points, unless the last round found something lower."""
     annealing, place, new = state.annealing, state.place, state.batch
-    old, is_new_round = annealing.chains, place.repeats == 0
-    restarts = is_new_round & ((place.round == 0) | (state.findings.stalls > 0))
+    old = annealing.chains
+    restarts = (place.round == 0) | (state.findings.stalls > 0) | screens(recipe)
     is_taken = restarts | (old.energy == jnp.inf)
     x, energy = _where(is_taken, new.x, old.population), jnp.where(is_taken, new.energy, old.energy)
-    redraws = jnp.array(False)
-    if not recipe.in_lockstep:
-        has_room = minus(limits.evaluations, place.evaluations) >= 20 * recipe.chains
-        redraws = (jnp.isinf(energy).mean() > 0.5) & (place.repeats < REDRAWS) & has_room
-    x, energy = either(redraws, (x, energy), jax.vmap(_without_lost)(x, energy))
+    x, energy = jax.vmap(_without_lost)(x, energy)
 
     fresh = state.findings.origins + (-state.findings.origins) % recipe.replicates
     state = state.knowing(
@@ -68,7 +99,7 @@ def close_start(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, 
         tally=annealing.tally._replace(visits=jnp.zeros_like(annealing.tally.visits)),
         scale=jnp.where(place.round == 0, scale, annealing.scale),
         temperature=jnp.where(place.round == 0, scale, annealing.temperature),
-    ), redraws
+    ), jnp.array(False)
 
 
 def open_recheck(recipe: Recipe, state: Search, limits: Limits) -> Search:

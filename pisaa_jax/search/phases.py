@@ -34,7 +34,7 @@ class Phase(NamedTuple):
 
 
 REVIEW = Phase("review", rounds.wait, rounds.review, rounds.begin)
-START = Phase("start", batches.run, batches.open_start, batches.close_start)
+START = Phase("start", batches.run_start, batches.open_start, batches.close_start)
 RECHECK = Phase("recheck", batches.run, batches.open_recheck, batches.close_recheck)
 LISTEN = RECHECK._replace(name="listen")  # for noise, before anything relies on its absence
 ESTIMATE = Phase("estimate", batches.run, batches.open_estimate, batches.close_estimate)
@@ -62,7 +62,7 @@ def phases(recipe: Recipe) -> tuple[Phase, ...]:
     is_used = {
         **dict.fromkeys((LISTEN, AVERAGE, ESTIMATE), recipe.may_be_noisy),
         **dict.fromkeys((POLISH, FINISH), descends),
-        SCOUT: descends and explores,
+        SCOUT: descends and explores and not recipe.in_lockstep,
         SWEEP: descends and explores and not recipe.in_lockstep,
         # A torus has no middle for a wide Gaussian to find.
         WIDE: explores and recipe.batch > 0 and (recipe.is_frugal or recipe.box.has_walls),
@@ -99,10 +99,11 @@ def _weight(recipe: Recipe, state: Search, phase: Phase, index: int) -> Array:
         claims = {SCOUT: 0.2, WIDE: 0.6, ANNEAL: takeover}
     else:
         claims = {SCOUT: 0.02 * (number > 0), WIDE: 0.25 * (number > 0), ANNEAL: 1.0}
+        claims[START] = 1.0 * batches.screens(recipe)
     if recipe.terms is not None:  # their local methods go far in few steps
         claims[SCOUT] = 0.6 if recipe.is_frugal else 0.02 + 0.3 / 2.0**number
     weight = jnp.asarray(claims.get(phase, 0.0), float)
-    if recipe.in_lockstep or phase == ANNEAL or (recipe.is_frugal and phase == WIDE):
+    if recipe.in_lockstep or phase in (START, ANNEAL) or (recipe.is_frugal and phase == WIDE):
         return weight
     if phase != WIDE:
         weight *= ~rounds.is_noisy(recipe, state)
@@ -121,7 +122,9 @@ def _wanted(
         has_start = (best.energy < jnp.inf) | (recipe.is_constrained and phase in (POLISH, MEND))
         return amount if recipe.in_lockstep else (condition & has_start) * amount
 
-    if phase in (START, PRICE, CHECK):
+    if phase == START:
+        return jnp.maximum(share, recipe.chains), recipe.chains
+    if phase in (PRICE, CHECK):
         return recipe.chains, recipe.chains
     if phase in (RECHECK, LISTEN):
         is_due = (place.round == 0) | (phase == RECHECK)
@@ -135,7 +138,7 @@ def _wanted(
         if phase == SCOUT:
             return share, least * (3 + recipe.dimension / 2)
         if recipe.in_lockstep:  # no lane stops early
-            most = jnp.clip(0.03 * place.effort, 10 * least, most)
+            most = jnp.clip(0.05 * place.effort, (5 + recipe.dimension) * least, most)
         if phase == MEND:
             return only_if(pricing.unmended(state).energy.min() < jnp.inf, most), least
         if phase == POLISH:

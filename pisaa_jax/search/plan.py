@@ -90,7 +90,7 @@ def init(recipe: Recipe, algorithm: Algorithm, key: Any, rates: np.ndarray) -> S
             *(chains, np.arange(replicates, dtype="i4"), tally, rates),
             *(full(1.0), full(1.0), zero, full(1)),
         ),
-        parts.Batch(points(*shape), full(np.inf, *shape)),
+        parts.Batch(points(*shape), full(np.inf, *shape), full(0)),
         *(descents, probe, probe, sweep, noise),  # type: ignore[arg-type]
         pricing.init(recipe, real) if recipe.is_constrained else None,  # type: ignore[arg-type]
     )

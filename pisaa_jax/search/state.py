@@ -60,6 +60,7 @@ class Batch(NamedTuple):
 
     x: Array
     energy: Array
+    draws: Array  # of random points for each chain, in this phase
 
 
 class Descents(NamedTuple):

@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.interpreters import ad
 
 from pisaa_jax.core.checks import is_traced
+from pisaa_jax.core.platforms import elementwise
 
 # Replicates already fill the cores, so splitting one small kernel over threads only adds
 # hand-overs, and reusing buffers keeps them in the cache.
@@ -54,7 +56,11 @@ def store(arrays: Any) -> Any:
 
     On CPU, a fused hash is repeated by each reader, and a fused gather stops vectorisation.
     """
-    return jax.lax.optimization_barrier(arrays) if jax.default_backend() == "cpu" else arrays
+    return jax.tree.map(_store.bind, arrays)
+
+
+_store = elementwise("store", jax.lax.optimization_barrier, lambda array: array)
+ad.deflinear2(_store, lambda cotangent, _: [store(cotangent)])
 
 
 def lookup(table: Any, index: Any) -> jax.Array:

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from pisaa_jax.core.compiling import store
+from pisaa_jax.core.trigonometry import cosine, sine
 
 SHORT_SUM = 16  # up to this length, XLA's own `cumsum` is the faster
 
@@ -30,6 +31,8 @@ def apply_in_place(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Arra
     if name in ELEMENTWISE:
         operands = [jnp.broadcast_to(widen(tagged, lanes), shape) for tagged in inputs]
         return equation.primitive.bind(*operands, **params)
+    if name in ("sin", "cos") and first.dtype == jnp.float32 and not params.get("accuracy"):
+        return (sine if name == "sin" else cosine).bind(first)
     if name == "broadcast_in_dim":
         return lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):

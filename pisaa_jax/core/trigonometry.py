@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters import ad
+
+from pisaa_jax.core.platforms import elementwise
 
 # Taylor's series of sin(πy). On |y| <= ½, the first term left out is below 6e-8.
 COEFFICIENTS = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]
@@ -28,3 +31,30 @@ def sin_turns(turns: Array) -> Array:
 @sin_turns.defjvp
 def _derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return sin_turns(primals[0]), 2 * np.pi * sin_turns(primals[0] + 0.25) * tangents[0]
+
+
+# π/2 in parts of 8 bits, whose multiples below 2**16 are exact in float32 (Cody and Waite).
+QUARTER_TURN = (1.5703125, 0.0004825592041015625, 1.2665987014770508e-06, 9.920935796805404e-10)
+
+
+def _sine(x: Array, quarter_turns: int) -> Array:
+    """Of float32 radians, to 2e-7. Beyond 1e5 radians, `x` itself counts as rounded once more."""
+    turns = jnp.floor(x * (2 / np.pi) + 0.5)
+    for part in QUARTER_TURN:
+        x = x - turns * part
+    x = jnp.clip(x, -1, 1)
+    quadrant, square = turns.astype(np.int32) + quarter_turns, x * x
+    is_odd = (quadrant & 1) == 1
+    series = jnp.zeros_like(x)
+    for k in (4, 3, 2, 1):  # Taylor's, for the cosine in odd quadrants and else for the sine
+        terms = ((-1) ** k / math.factorial(2 * k + extra) for extra in (0, 1))
+        series = (series + jnp.where(is_odd, *map(np.float32, terms))) * square
+    first = jnp.where(is_odd, 1, x)
+    return jnp.where((quadrant & 2) == 2, -first, first) * (1 + series)
+
+
+# What `map_lanes` puts in the place of float32 sines and cosines.
+sine = elementwise("sine", lambda x: _sine(x, 0), jnp.sin)
+cosine = elementwise("cosine", lambda x: _sine(x, 1), jnp.cos)
+ad.defjvp(sine, lambda tangent, x: tangent * cosine.bind(x))
+ad.defjvp(cosine, lambda tangent, x: -tangent * sine.bind(x))

@@ -20,7 +20,11 @@ def curves(count, seed):
     times = np.sort(generator.uniform(0, 10, (count, 40)))
     truth = generator.uniform([0.5, 0.5, 0], [3, 30, 2 * np.pi], (count, 3))
     a, frequency, phase = truth.T[..., None]
-    return times, a * np.sin(frequency * times + phase) + generator.normal(0, 0.3, times.shape), truth
+    return (
+        times,
+        a * np.sin(frequency * times + phase) + generator.normal(0, 0.3, times.shape),
+        truth,
+    )
 
 
 def loss(p, times, values, xp=jnp):
@@ -44,7 +48,13 @@ def measure(count, seed=1):
     compiling, program = common.timed(lambda: fit.lower(times, values).compile())
     took, found = common.timed(lambda: np.asarray(program(times, values)))
     memory = program.memory_analysis().temp_size_in_bytes / 2**20
-    return compiling, took / count, solved(found, times, values, truth), memory, common.peak_megabytes()
+    return (
+        compiling,
+        took / count,
+        solved(found, times, values, truth),
+        memory,
+        common.peak_megabytes(),
+    )
 
 
 def main():

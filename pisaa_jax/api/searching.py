@@ -122,6 +122,8 @@ def _recipe(
     terms: Any = objective.problem.terms if isinstance(objective.problem, Composite) else None
     xp: Any = jnp if objective.is_traced else np
     x0, costs = objective.x0, [move.evaluations(population) for move in algorithm.moves]
+    is_ours = polishes_box and interact and options.temperature is None  # the plan, that is
+    is_plain_python = objective.host is not None and terms is None
     return Recipe(
         space=algorithm.problem.space,
         x0=None if x0 is None else xp.asarray(x0, individual(algorithm.problem).dtype),
@@ -144,11 +146,8 @@ def _recipe(
         descents=min(descents, population),
         batch=batch,
         most_samples=most_samples,
-        is_frugal=frugal and polishes_box and interact and options.temperature is None and not objective.is_traced,
-        may_be_noisy=objective.host is not None
-        and terms is None
-        and batch > 0
-        and population * replicates >= 4,
+        is_frugal=frugal and is_ours and not objective.is_traced,
+        may_be_noisy=is_plain_python and batch > 0 and population * replicates >= 4,
         in_lockstep=objective.is_traced,
     )
 
@@ -160,8 +159,7 @@ def _generation_sizes(
     usual = 4 + int(3 * math.log(objective.dimension))
     if objective.is_traced:  # every step pays for a whole generation's update
         evaluations = min(options.budget.evaluations, chains * options.budget.iterations)
-        batch = int(
-            np.clip(evaluations / (100 + 4 * objective.dimension) / 8, usual, MOST_SAMPLES))
+        batch = int(np.clip(evaluations / (100 + 4 * objective.dimension) / 8, usual, MOST_SAMPLES))
         return (-(-batch // 8) * 8,) * 2
     if frugal:
         batch = max(usual, chains // 2)  # a larger population keeps a pool of workers busy

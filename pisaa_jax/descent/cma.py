@@ -58,12 +58,17 @@ def ask(box: Box, state: Gaussian, normals: Array) -> Array:
 
 
 def tell(state: Gaussian, normals: Array, points: Array, energies: Array) -> Gaussian:
+    def written(old: Array, new: Array) -> Array:
+        if len(new) == len(old):
+            return new
+        return jax.lax.dynamic_update_slice_in_dim(old, new, state.filled, 0)
+
     is_lower = energies.min() < state.energy
     return state._replace(
         x=jnp.where(is_lower, points[energies.argmin()], state.x),
         energy=jnp.minimum(energies.min(), state.energy),
-        normals=jax.lax.dynamic_update_slice_in_dim(state.normals, normals, state.filled, 0),
-        energies=jax.lax.dynamic_update_slice_in_dim(state.energies, energies, state.filled, 0),
+        normals=written(state.normals, normals),
+        energies=written(state.energies, energies),
         filled=state.filled + len(energies),
     )
 

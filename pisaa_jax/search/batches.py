@@ -22,14 +22,23 @@ NUDGE = {"float32": 1e-5, "float64": 1e-7}  # of the best point's magnitude: wha
 def run(
     recipe: Recipe, algorithm: Algorithm, state: Search, limits: Limits
 ) -> tuple[Search, Array]:
-    batch = Batch(*core.evaluate(algorithm.problem, algorithm.lanes, state.batch.x), state.batch.draws)
+    batch = Batch(
+        *core.evaluate(algorithm.problem, algorithm.lanes, state.batch.x), state.batch.draws
+    )
     return state._replace(batch=batch).having_spent(recipe.chains), jnp.array(True)
 
 
 def screens(recipe: Recipe) -> bool:
     """Whether rounds begin with many random points. In few coordinates they find a narrow basin
     sooner than chains do; outside lockstep, descents that can give up early do that."""
-    return recipe.in_lockstep and recipe.chains_interact and recipe.is_box and recipe.polishes and not recipe.has_own_temperature and recipe.box.lower.size <= MOST_SCREENED
+    return (
+        recipe.in_lockstep
+        and recipe.chains_interact
+        and recipe.is_box
+        and recipe.polishes
+        and not recipe.has_own_temperature
+        and recipe.box.lower.size <= MOST_SCREENED
+    )
 
 
 def draw_many(recipe: Recipe, state: Search, count: int, stream: Array | int = 0) -> Array:
@@ -38,39 +47,48 @@ def draw_many(recipe: Recipe, state: Search, count: int, stream: Array | int = 0
 
 
 def open_start(recipe: Recipe, state: Search, limits: Limits) -> Search:
-    return state._replace(batch=state.batch._replace(energy=state.batch.energy + jnp.inf, draws=0 * state.batch.draws))
+    return state._replace(
+        batch=state.batch._replace(energy=state.batch.energy + jnp.inf, draws=0 * state.batch.draws)
+    )
 
 
-def run_start(recipe: Recipe, algorithm: Algorithm, state: Search, limits: Limits) -> tuple[Search, Array]:
+def run_start(
+    recipe: Recipe, algorithm: Algorithm, state: Search, limits: Limits
+) -> tuple[Search, Array]:
     """Each chain keeps the lowest of its random points. They are drawn for as long as the phase's
     allowance lasts, and then while most chains have no finite one."""
     place = state.place
     room = budgeted(state.room(limits))
     pause = budgeted(minus(limits.pause, place.evaluations))
     spare = budgeted(minus(limits.evaluations, place.evaluations))
+    is_given = recipe.x0 is not None and recipe.holds_x0 & (place.round == 0)
 
-    def has_room(loop: tuple[Batch, Array]) -> Array:
-        batch, spent = loop
+    def drawn(number: Array) -> Array:
+        x = draw_many(recipe, state, recipe.chains, number + 2).reshape(state.batch.x.shape)
+        if recipe.x0 is None:
+            return x
+        return _where(is_given & (number == 0), jnp.broadcast_to(recipe.x0, x.shape), x)
+
+    def has_room(batch: Batch, spent: Array) -> Array:
         fits = spent + recipe.chains <= room
         if recipe.in_lockstep:
             return fits
         are_lost = (jnp.isinf(batch.energy).mean() > 0.5) & (batch.draws <= REDRAWS)
         return fits | (are_lost & (spent + 20 * recipe.chains <= spare))
 
-    def step(loop: tuple[Batch, Array]) -> tuple[Batch, Array]:
-        old, spent = loop
-        x = draw_many(recipe, state, recipe.chains, old.draws + 2).reshape(old.x.shape)
-        is_given = recipe.x0 is not None and recipe.holds_x0 & (place.round == 0)
-        if recipe.x0 is not None:
-            x = _where(is_given & (old.draws == 0), jnp.broadcast_to(recipe.x0, x.shape), x)
+    def step(loop: tuple[Batch, Array, Array]) -> tuple[Batch, Array, Array]:
+        old, spent, x = loop
         x, energy = core.evaluate(algorithm.problem, algorithm.lanes, x)
-        is_taken = (old.draws == 0) | (energy < jnp.where(is_given & (old.energy < jnp.inf), -jnp.inf, old.energy))
+        is_taken = (old.energy == jnp.inf) | ((energy < old.energy) & jnp.logical_not(is_given))
         new = _where(is_taken, x, old.x), jnp.where(is_taken, energy, old.energy)
-        return Batch(*new, old.draws + 1), spent + recipe.chains
+        # Drawn a step ahead, or inside a caller's `jit` XLA would repeat the hash in each reader.
+        return Batch(*new, old.draws + 1), spent + recipe.chains, drawn(old.draws + 1)
 
-    start = state.batch, jnp.int32(0)
-    end = lax.while_loop(lambda loop: has_room(loop) & (loop[1] < pause), step, start)
-    return state._replace(batch=end[0]).having_spent(end[1]), ~has_room(end)
+    start = state.batch, jnp.int32(0), drawn(state.batch.draws)
+    batch, spent, _ = lax.while_loop(
+        lambda loop: has_room(*loop[:2]) & (loop[1] < pause), step, start
+    )
+    return state._replace(batch=batch).having_spent(spent), ~has_room(batch, spent)
 
 
 def close_start(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:

@@ -43,7 +43,7 @@ def solved(found, times, values, truth):
 
 
 def measure(count, seed=1):
-    """Seconds to compile, seconds a fit, the share solved, and megabytes of the program and in all."""
+    """Seconds to compile and for a fit, the share solved, and working and peak megabytes."""
     times, values, truth = curves(count, seed)
     compiling, program = common.timed(lambda: fit.lower(times, values).compile())
     took, found = common.timed(lambda: np.asarray(program(times, values)))

@@ -47,8 +47,8 @@ def _sine(x: Array, quarter_turns: int) -> Array:
     is_odd = (quadrant & 1) == 1
     series = jnp.zeros_like(x)
     for k in (4, 3, 2, 1):  # Taylor's, for the cosine in odd quadrants and else for the sine
-        terms = ((-1) ** k / math.factorial(2 * k + extra) for extra in (0, 1))
-        series = (series + jnp.where(is_odd, *map(np.float32, terms))) * square
+        even, odd = (np.float32((-1) ** k / math.factorial(2 * k + extra)) for extra in (0, 1))
+        series = (series + jnp.where(is_odd, even, odd)) * square
     first = jnp.where(is_odd, 1, x)
     return jnp.where((quadrant & 2) == 2, -first, first) * (1 + series)
 

@@ -62,7 +62,7 @@ def phases(recipe: Recipe) -> tuple[Phase, ...]:
     is_used = {
         **dict.fromkeys((LISTEN, AVERAGE, ESTIMATE), recipe.may_be_noisy),
         **dict.fromkeys((POLISH, FINISH), descends),
-        SCOUT: descends and explores and not recipe.in_lockstep,
+        SCOUT: descends and explores and (recipe.terms is not None or not recipe.in_lockstep),
         SWEEP: descends and explores and not recipe.in_lockstep,
         # A torus has no middle for a wide Gaussian to find.
         WIDE: explores and recipe.batch > 0 and (recipe.is_frugal or recipe.box.has_walls),

@@ -54,7 +54,8 @@ def open_random(recipe: Recipe, state: Search, limits: Limits) -> Search:
     wanted = MARKUP * state.pricing.multipliers
     prices = jnp.where((old == jnp.inf) & (wanted > 0), wanted, old * _rise(recipe, state))
     state = _at_prices(state, jnp.maximum(prices, wanted))
-    return batches.open_start(recipe, state, limits)
+    x = batches.draw_many(recipe, state, recipe.chains).reshape(state.batch.x.shape)
+    return state._replace(batch=state.batch._replace(x=x))
 
 
 def close_random(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:

@@ -1,5 +1,6 @@
 """Energies and descents outside the chains' loop, shared out over the blocks and counted."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -14,7 +15,7 @@ from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.plan import Spread
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling.descending import Surface, descend
+from pisaa_jax.sampling.descending import Ends, Surface, descend
 
 Energies = Callable[[np.ndarray], np.ndarray]  # from points, with any leading axes
 
@@ -51,7 +52,9 @@ class Evaluator:
         self.spent += int(inside.sum())
         return energies.reshape(leading)
 
-    def descents(self, starts: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    def descents(
+        self, starts: np.ndarray, steps: int, calls: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Where they end, and how low. Half of the evaluations left are kept for what follows."""
         cost = len(starts) * self.surface.step_cost(starts.shape[1])
         steps = int(min(steps, (self.limit - self.spent) / 2 / cost))
@@ -60,10 +63,13 @@ class Evaluator:
         count, size = starts.shape
         if self.surface.skips_nan:  # one program then serves any count
             starts = np.concatenate([starts, np.full((-count % PYTHON_LANES, size), np.nan)])
-        parts = starts.astype(self._one.dtype).reshape(self.spread.blocks, -1, size)
-        placed = self.spread.place(lambda index: parts[index])
-        ends = self.spread.map(lambda _, x: descend(self.surface, x, np.int32(steps)), placed)
-        x, energy, spent = zip(*self.spread.gather(ends), strict=True)
+        parts = starts.astype(self._one.dtype).reshape(self.spread.blocks, calls, -1, size)
+
+        def run(_: int, batches: list[Array]) -> list[Ends]:
+            return [descend(self.surface, batch, np.int32(steps)) for batch in batches]
+
+        ends = self.spread.map(run, self.spread.place(lambda index: list(parts[index])))
+        x, energy, spent = zip(*itertools.chain(*self.spread.gather(ends)), strict=True)
         self.spent += int(sum(spent))
         return np.concatenate(x, dtype=float)[:count], np.concatenate(energy, dtype=float)[:count]
 

@@ -43,7 +43,7 @@ def first_fit(box: Box, modes: Modes) -> Fit:
 
 
 def _rounded(count: int) -> int:
-    step = max(16, 2 ** int(np.log2(count) - 1))
+    step = 16 if count <= 32 else max(32, 2 ** int(np.log2(count) - 1))
     return int(-(-count // step) * step)
 
 

@@ -16,6 +16,7 @@ MOST_MODES, MOST_ELEMENTS = 2048, 2**19  # in all their factors: what one jump m
 # Where a barrier is looked for, on the way from one minimum to a lower one.
 WAYPOINTS = np.array([0.03, 0.12, 0.3, 0.5, 0.75])
 SAME_ENERGY = 0.3  # nats
+LOW_BARRIER = 1.0  # nats: chains walk over it, and a straight line meets one in a curved valley
 
 
 class Modes(NamedTuple):
@@ -57,13 +58,22 @@ def absorb(
     # Known modes and ends stand in one list, in which each points to one that it belongs with.
     points, energy = np.concatenate([modes.shapes.means, ends]), np.append(modes.energy, floors)
     owner, strange = np.arange(len(points)), known + np.arange(len(ends))
+    unit = np.median(modes.shapes.widths, axis=0) if known else 1.0
     if known and len(ends):
         squares = squared_distances(box, modes.shapes, ends)
-        fits = (squares < 0.5) & (np.abs(floors[:, None] - modes.energy) < SAME_ENERGY)
-        owner[known:] = np.where(fits.any(1), np.where(fits, squares, 1).argmin(1), strange)
-        strange = strange[~fits.any(1)]
+        nearest = np.argmin(squares / 2 + modes.energy, axis=1)
+        is_inside = (squares[strange - known, nearest] < 4) & (
+            floors > energy[nearest] - SAME_ENERGY
+        )
+        owner[strange[is_inside]] = nearest[is_inside]
+        strange = _link(
+            energies, box, points, energy, owner, strange[~is_inside], nearest[~is_inside]
+        )
     if (strange := strange[strange > 0]).size:
-        _link(energies, box, points, energy, owner, strange)
+        places = offsets(box, points, points[0]) / unit
+        distances = cdist(places[strange], places, "sqeuclidean")
+        nearest = np.where(np.arange(len(points)) < strange[:, None], distances, np.inf).argmin(1)
+        _link(energies, box, points, energy, owner, strange, nearest)
     while (owner[owner] != owner).any():
         owner = owner[owner]
 
@@ -82,15 +92,14 @@ def _link(
     energy: np.ndarray,
     owner: np.ndarray,
     strange: np.ndarray,
-) -> None:
-    """Join each strange point to its nearest earlier one, unless a barrier lies between them."""
-    places = offsets(box, points, points[0])
-    distances = cdist(places[strange], places, "sqeuclidean")
-    nearest = np.where(np.arange(len(points)) < strange[:, None], distances, np.inf).argmin(1)
+    nearest: np.ndarray,
+) -> np.ndarray:
+    """Join each strange point to its nearest, unless a barrier parts them. Return those left."""
     is_lower = energy[strange] < energy[nearest] - SAME_ENERGY
     high, low = np.where(is_lower, nearest, strange), np.where(is_lower, strange, nearest)
     steps = WAYPOINTS[:, None, None] * offsets(box, points[low], points[high])
     passes = energies(shifted(box, points[high], steps)).max(0)
     rounding = 16 * np.finfo(box.scale.dtype).eps * np.abs(energy[high])
-    is_open = passes <= np.maximum(energy[high], energy[low]) + 0.01 + rounding
+    is_open = passes <= np.maximum(energy[high], energy[low]) + LOW_BARRIER + rounding
     owner[high[is_open]] = low[is_open]
+    return strange[~is_open | is_lower]

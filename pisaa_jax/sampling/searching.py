@@ -86,7 +86,9 @@ def next_round(
     generator: np.random.Generator,
 ) -> Search:
     """Screen candidates, descend from the best, and add the ends to the modes."""
-    count = _round_size(search, evaluator, box)
+    # Measuring new modes has a high fixed cost, so rounds lengthen as the list does.
+    calls = 1 if evaluator.surface.skips_nan else min(8, 1 + len(search.modes.energy) // 64)
+    count = calls * _round_size(search, evaluator, box)
     turn, before = search.rounds % SEARCHES, evaluator.spent
     own = search.modes.take(np.flatnonzero(search.modes.hits[:, turn]))
     free = dimension(box)
@@ -95,12 +97,13 @@ def next_round(
     depth = int(max(2, min(most, (evaluator.limit - before) / 8 / count)))
     try:
         low, high = _windows(box, x0, own, count, generator)
-        starts, explained = _screen(evaluator, box, own, low, high, depth, generator)
+        predictors = own if search.explained or calls == 1 else Modes.none(box)
+        starts, explained = _screen(evaluator, box, predictors, low, high, depth, generator)
         screened = evaluator.spent - before
         if x0 is not None and search.rounds < FEWEST_ROUNDS:
             given = np.unique(np.atleast_2d(x0), axis=0)[: count // 2]
             starts[: len(given)] = given
-        ends, floors = evaluator.descents(box.nearest(starts, np), min(100 + 10 * free, 600))
+        ends, floors = evaluator.descents(box.nearest(starts, np), min(100 + 10 * free, 600), calls)
         modes = absorb(evaluator.energies, box, search.modes, ends, floors, turn)
     except Exhausted:
         return search._replace(is_exhausted=True)

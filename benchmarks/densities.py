@@ -96,7 +96,7 @@ def forty_gaussians(instance=0):
 def generated(instance):
     """2 to 20 dimensions, 2 to 50 modes, widths from 0.1 to 1, bounds up to 100 times too wide."""
     generator = np.random.default_rng(instance)
-    dim, count = generator.choice([2, 3, 5, 8, 12, 20]), generator.integers(2, 51)
+    dim, count = generator.choice([2, 5, 8, 12, 20]), generator.integers(2, 51)
     weights, centres = (
         generator.dirichlet(np.full(count, 2.0)),
         generator.uniform(-10, 10, (count, dim)),

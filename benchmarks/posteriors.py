@@ -51,7 +51,7 @@ def _garch(data):
         def step(variance, last):
             return (x[1] + x[2] * (last - x[0]) ** 2 + x[3] * variance,) * 2
 
-        variances = lax.scan(step, jnp.asarray(data["sigma1"] ** 2, x.dtype), y[:-1])[1]
+        variances = lax.scan(step, data["sigma1"] ** 2 + 0 * x[0], y[:-1])[1]
         value = _normal(y[0], x[0], data["sigma1"]) + _normal(y[1:], x[0], jnp.sqrt(variances))
         return jnp.where(x[2] + x[3] < 1, value, -jnp.inf)
 

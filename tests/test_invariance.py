@@ -13,6 +13,7 @@ import pytest
 import pisaa_jax as pj
 from pisaa_jax.core import acceptance, sweeps
 from pisaa_jax.core.pytree import replace
+from pisaa_jax.moves.dilations import Funnels, dilate
 from pisaa_jax.moves.jumps import Marginals, Mixture, jump, redraw
 from tests.helpers import SEED, evolve, subregion
 
@@ -90,6 +91,16 @@ def a_redraw():
     return redraw(Marginals(edges, np.array([0.3, 0.2, 0.1, 0.1, 0.2, 0.1, 0])))
 
 
+def a_dilation():
+    """Two flows: one skew, with a shift; and one towards a wall."""
+    axes = np.tile(np.eye(7), (2, 1, 1))
+    axes[0, 4, 5], axes[0, 5, 4] = 0.05, 3
+    centres = np.array([[0, 0, 0, 0, 0.3, 1, 0], [0, 1, 0, 0, 0, 0, 0.0]])
+    powers = np.array([[0, 0, 0, 0, 1, 0.5, 0], [1, 2, 0, 0, 0, 0, 0]])
+    shifts = np.array([[0.5, 0, 0, 0, 0, 0, 0], [0] * 7])
+    return dilate(Funnels(centres, axes, np.linalg.inv(axes), powers, shifts))
+
+
 MOVES = {
     "metropolis": pj.moves.metropolis(0.15),
     "hit_and_run": pj.moves.hit_and_run(0.4),
@@ -103,6 +114,7 @@ MOVES = {
     "hamiltonian": pj.moves.hamiltonian(5, 0.15),
     "jump": a_jump(),
     "redraw": a_redraw(),
+    "dilate": a_dilation(),
     "scaled metropolis": pj.moves.metropolis(0.3, by_subregion=True),
     "scaled hit_and_run": pj.moves.hit_and_run(0.8, by_subregion=True),
     "scaled k_point_mutation": pj.moves.k_point_mutation(1, 0.8, by_subregion=True),
@@ -132,7 +144,7 @@ def test_a_crossover_with_many_partners():
     assert largest_error(pj.Move(weighted_differences, "crossover", partners=5), 10) < LIMIT
 
 
-@pytest.mark.parametrize("name", ["snooker", "hamiltonian", "jump", "redraw"])
+@pytest.mark.parametrize("name", ["snooker", "hamiltonian", "jump", "redraw", "dilate"])
 def test_the_check_fails_without_the_moves_correction(name):
     def uncorrected(*arguments):
         proposal = MOVES[name].propose(*arguments)

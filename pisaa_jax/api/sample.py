@@ -128,7 +128,7 @@ def _run(
                 arrays = storing.from_format_1(recipe, arrays)
             return sampler.restored(arrays, header["iterations"], header["evaluations"])
 
-        last, reason = run.drive(sampler, call, sampler.most_bytes(), restore)
+        last, reason = run.drive(sampler, call, storing.most_bytes(recipe), restore)
         spent = earlier + (objective.host.evaluations if objective.host else last.evaluations)
         if not exacter:
             return _samples(

@@ -7,6 +7,7 @@ import numpy as np
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import State
+from pisaa_jax.moves.dilations import Funnels
 from pisaa_jax.moves.jumps import Marginals
 from pisaa_jax.sampling.chains import Draws, Tally
 from pisaa_jax.sampling.descending import Surface
@@ -31,8 +32,9 @@ STAGES = (
     *(Stage("learning", *stage) for stage in ((0.25, 1.0), (0.3, 0.3), (0.35, 0.1), (0.4, 0.03))),
     Stage("drawing", 1.0),
 )
-SEARCHING, LEARNING, DRAWING = map(
-    [stage.activity for stage in STAGES].index, ("searching", "learning", "drawing")
+# The first stage of each activity.
+SEARCHING, SETTLING, FITTING, LEARNING, DRAWING = (
+    index for index in range(1, len(STAGES)) if STAGES[index].activity != STAGES[index - 1].activity
 )
 
 
@@ -56,6 +58,10 @@ class Recipe(NamedTuple):
         space = self.algorithm.problem.space
         return space if isinstance(space, Box) else None
 
+    @property
+    def chains(self) -> int:
+        return self.replicates * self.algorithm.population
+
     def generator(self, *purpose: int) -> np.random.Generator:
         """Randomness that depends on the seed and the purpose alone."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
@@ -67,6 +73,7 @@ class Tuning(NamedTuple):
     scale: np.ndarray | None = None  # of steps
     fit: Fit | None = None
     marginals: Marginals | None = None
+    funnels: Funnels | None = None
     low: float = 0.0  # the default partition
     high: float = 1.0
 
@@ -87,7 +94,7 @@ class Sampling(NamedTuple):
     thinning: int = 1
     iterations: int = 0
     evaluations: int = 0
-    searched: int = 0  # evaluations before the first iteration
+    searched: int = 0  # evaluations that no iteration made
     ess: float = 0.0  # if it has just been measured
     outcome: str | None = None
 

@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.plan import Arrays, packed_work, unpacked_work
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import LAP, State
-from pisaa_jax.sampling import fitting, tuning
+from pisaa_jax.sampling import fitting, pacing, tuning
 from pisaa_jax.sampling.chains import Draws
 from pisaa_jax.sampling.fitting import Fit
 from pisaa_jax.sampling.gaussians import Gaussians
-from pisaa_jax.sampling.modes import Modes
+from pisaa_jax.sampling.modes import Modes, capacity
 from pisaa_jax.sampling.state import DRAWING, SEARCHING, STAGES, Recipe, Sampling, Tuning
 
 REVISION = (
@@ -47,6 +48,15 @@ def stored(recipe: Recipe, run: Sampling, state: State) -> Arrays:
         members["search_counts"] = [search.rounds, search.candidates]
     arrays = {name: np.asarray(value) for name, value in members.items()}
     return arrays | packed_work(_work(run, state), REVISION)
+
+
+def most_bytes(recipe: Recipe) -> int:
+    """More than any checkpoint of this run holds."""
+    algorithm, size = recipe.algorithm, individual(recipe.algorithm.problem).size
+    draws = (pacing.most_records(recipe, DRAWING) + 8) * recipe.chains * (size + 3)
+    gaussians = 4 * capacity(recipe.box) * (min(size, 256) + 2) ** 2 if recipe.box else 0
+    bias = 8 * recipe.replicates * (algorithm.partition.subregions + len(algorithm.moves))
+    return 8 * (draws + gaussians + bias) + 2**20
 
 
 def restored(
@@ -92,7 +102,7 @@ def restored(
     )
     if (work := unpacked_work(arrays, _work(run, state), REVISION)) is None:
         return run, state
-    state, tally, marginals, best_x, numbers = work
+    state, tally, marginals, funnels, best_x, numbers = work
     best_energy, ess, *progress = numbers.tolist()
     if search is not None:
         effort, at_find, explained, is_exhausted = progress
@@ -102,7 +112,7 @@ def restored(
             explained=bool(explained),
             is_exhausted=bool(is_exhausted),
         )
-    tuned = tuned._replace(marginals=marginals)
+    tuned = tuned._replace(marginals=marginals, funnels=funnels)
     return run._replace(
         tuning=tuned, search=search, tally=tally, best_x=best_x, best_energy=best_energy, ess=ess
     ), state
@@ -143,7 +153,7 @@ def _work(run: Sampling, state: State) -> tuple:  # type: ignore[type-arg]
         else ()
     )
     numbers = np.array([run.best_energy, run.ess, *progress], float)
-    return state, run.tally, run.tuning.marginals, run.best_x, numbers
+    return state, run.tally, run.tuning.marginals, run.tuning.funnels, run.best_x, numbers
 
 
 def _move_names(recipe: Recipe) -> list[str]:

@@ -6,15 +6,17 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.moves.dilations import dilate
 from pisaa_jax.moves.jumps import jump, redraw
 from pisaa_jax.sampling import fitting
 from pisaa_jax.sampling.chains import Draws
+from pisaa_jax.sampling.funnels import find_funnels, no_funnels
 from pisaa_jax.sampling.modes import Modes
 from pisaa_jax.sampling.searching import Search
 from pisaa_jax.sampling.state import STAGES, Recipe, Tuning
 
 ADAPTATION = {"learning": 0.03, "drawing": 0.0}  # of step sizes; before these stages, 0.3
-JUMP_RATE, REDRAW_RATE = 0.3, 0.1
+OWN_RATE, JUMP_RATE, DILATION_RATE, REDRAW_RATES = 0.6, 0.3, 0.3, (0.1, 1.2)  # relative
 CHEAP_JUMP = 2**16  # multiplications; dearer jumps are made less often
 MULTIPLYING = 0.05  # with this much mass unseen, modes are too many to list, and redraws take over
 BARRIER = 12.0  # how far, in log density, the partition reaches above the draws
@@ -24,20 +26,22 @@ def first_tuning(recipe: Recipe, search: Search | None) -> Tuning:
     if (box := recipe.box) is None or not recipe.fits_jumps:
         return Tuning(box.scale if box else None)
     fit = fitting.first_fit(box, search.modes if search else Modes.none(box))
-    return Tuning(box.scale, fit, fitting.marginals(box, fit.shapes.means[None], fit.shapes.means))
+    marginals = fitting.marginals(box, fit.shapes.means[None], fit.shapes.means)
+    return Tuning(box.scale, fit, marginals, no_funnels(box))
 
 
 def rates(recipe: Recipe, tuning: Tuning, search: Search | None, stage: int) -> np.ndarray:
-    """Of the recipe's moves, then of the jump and the redraw."""
+    """Of the recipe's moves, then of the jump, the redraw and the dilation."""
     own, moves = np.asarray(recipe.algorithm.rates), recipe.algorithm.moves
     if tuning.fit is None:
         return own
     components, size = tuning.fit.shapes.means.shape
     jumps = JUMP_RATE * np.clip(CHEAP_JUMP / (components * size**2), 0.1, 1)
-    redraws = 0.6 if search and search.modes.unseen > MULTIPLYING and size > 8 else REDRAW_RATE
-    chosen = np.append(own * (1 - jumps - redraws), [jumps, redraws])
+    are_many = search is not None and search.modes.unseen > MULTIPLYING and size > 8
+    dilations = DILATION_RATE * bool(tuning.funnels and tuning.funnels.powers.any())
+    chosen = np.append(OWN_RATE * own, [jumps, REDRAW_RATES[are_many], dilations])
     if STAGES[stage].activity == "settling":
-        chosen *= [move.partners == 0 for move in moves] + [False, False]
+        chosen *= [move.partners == 0 for move in moves] + [False] * 3
     return (chosen / chosen.sum()).astype(own.dtype)
 
 
@@ -53,8 +57,9 @@ def algorithm_at(recipe: Recipe, tuning: Tuning, search: Search | None, stage: i
         return algorithm
     problem = replace(algorithm.problem, space=replace(box, scale=tuning.scale))
     moves = algorithm.moves
-    if tuning.fit and tuning.marginals:
-        moves = (*moves, jump(fitting.as_mixture(box, tuning.fit)), redraw(tuning.marginals))
+    if tuning.fit and tuning.marginals and tuning.funnels:
+        mixture = fitting.as_mixture(box, tuning.fit)
+        moves = (*moves, jump(mixture), redraw(tuning.marginals), dilate(tuning.funnels))
     return replace(
         algorithm, problem=problem, moves=moves, rates=rates(recipe, tuning, search, stage)
     )
@@ -91,6 +96,7 @@ def _fit_moves(
         fit = fitting.fit_spares(box, fit, x)
     else:
         fit = fitting.refit(box, fit, x, energy, STAGES[stage + 1].activity == "fitting", generator)
-        tuning = tuning._replace(scale=fitting.step_scale(box, fitting.component_widths(fit)))
+        scale = fitting.step_scale(box, fitting.component_widths(fit))
+        tuning = tuning._replace(scale=scale, funnels=find_funnels(box, x, energy))
     peaks = fit.shapes.means[: fit.modes]
     return tuning._replace(fit=fit, marginals=fitting.marginals(box, x, peaks))

@@ -7,12 +7,12 @@ import numpy as np
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.sampling import fitting
 from pisaa_jax.sampling.gaussians import dimension, squared_distances
+from pisaa_jax.sampling.modes import Modes
 from pisaa_jax.sampling.precision import normalised, precision
-from pisaa_jax.sampling.searching import Search
 from pisaa_jax.sampling.state import Recipe, Sampling
 
 ASSIGNING_ELEMENTS = 2**24  # draws x modes x coordinates
-DIFFERENT_WIDTHS = 1.1  # a ratio of two modes' mean widths that is more than an error of measuring
+DIFFERENT_WIDTHS = 1.05  # a ratio of two modes' mean widths that is more than an error of measuring
 
 
 class Verdict(NamedTuple):
@@ -38,39 +38,43 @@ def assess(recipe: Recipe, run: Sampling) -> Verdict:
     disagreement = float(np.fmax.reduce([*coordinates.disagreement, *energy.disagreement, 0]))
     if box is None or run.search is None or not run.search.modes.energy.size:
         return Verdict(ess, ess, disagreement)
-    points = draws.x.reshape(weights.size, -1)
-    unseen, unvisited = _missed(box, run.search, points, weights.ravel(), recipe.fits_jumps)
-    total = 1 / (1 / ess + (unseen + unvisited) ** 2)
-    return Verdict(total, ess, disagreement, unseen, unvisited, _hidden_width(run.search))
-
-
-def _missed(
-    box: Box, search: Search, points: np.ndarray, weights: np.ndarray, jumps: bool
-) -> tuple[float, float]:
-    modes, free = search.modes, dimension(box)
+    modes, points = run.search.modes, draws.x.reshape(weights.size, -1)
     count = int(np.clip(ASSIGNING_ELEMENTS // modes.shapes.means.size, 1000, 8000))
-    rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
-    squares = squared_distances(box, modes.shapes, points[rows])
-    is_listed = squares.min(1) < 2 * free + 8 * np.sqrt(2 * free) + 10
-    labels = np.argmin(squares / 2 + modes.energy, axis=1)[is_listed]
-    unlisted = 1 - float(is_listed.mean())
-    is_visited = np.bincount(labels, minlength=len(modes.energy)) > 0
-    is_served = np.isin(np.arange(len(is_visited)), fitting.served(box, modes)) | (not jumps)
+    shares = _shares(box, modes, points, weights.ravel(), count)
+    is_served = np.isin(np.arange(len(shares)), fitting.served(box, modes)) | (
+        not recipe.fits_jumps
+    )
     # Chance leaves light modes without a draw, unless there was no jump that could reach them.
     is_due = (modes.mass > max(0.01, 20 / count)) | ~is_served
-    unvisited = float(modes.mass[is_due & ~is_visited].sum())
     # Chains that are mostly outside the listed modes find their own, and need no list.
-    trust = max(0.0, 1 - 2 * unlisted)
-    return trust * max(0.0, modes.unseen - unlisted), trust * max(0.0, unvisited - unlisted)
+    unlisted = 1 - shares.sum()
+    unseen, unvisited = (
+        float(max(0.0, 1 - 2 * unlisted) * max(0.0, mass - unlisted))
+        for mass in (modes.unseen, modes.mass[is_due & (shares == 0)].sum())
+    )
+    hidden = _hidden_width(modes.take(shares > 0), run.search.candidates) if unlisted < 0.5 else 0.0
+    return Verdict(
+        1 / (1 / ess + (unseen + unvisited) ** 2), ess, disagreement, unseen, unvisited, hidden
+    )
 
 
-def _hidden_width(search: Search) -> float:
+def _shares(
+    box: Box, modes: Modes, points: np.ndarray, weights: np.ndarray, count: int
+) -> np.ndarray:
+    """Of `count` equally weighted draws, in each mode. Some may lie in none."""
+    rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
+    squares, free = squared_distances(box, modes.shapes, points[rows]), dimension(box)
+    is_listed = squares.min(1) < 2 * free + 8 * np.sqrt(2 * free) + 10
+    labels = np.argmin(squares / 2 + modes.energy, axis=1)[is_listed]
+    return np.bincount(labels, minlength=len(modes.energy)) / count
+
+
+def _hidden_width(modes: Modes, candidates: int) -> float:
     """Only where the modes differ in width is there a reason to think of narrower ones.
 
     Under the tail of a wide mode, the basin of one `r` times as wide is `r ** d` of the space.
     """
-    modes, free = search.modes, search.modes.shapes.factors.shape[1]
-    log_widths = modes.shapes.log_volumes[modes.mass > 1e-3 * modes.mass.max()] / free
-    if np.ptp(log_widths) < np.log(DIFFERENT_WIDTHS):
+    free = modes.shapes.factors.shape[1]
+    if np.ptp(modes.shapes.log_volumes) / free < np.log(DIFFERENT_WIDTHS):
         return 0.0
-    return float(max(search.candidates, 1) ** (-1 / free))
+    return float(max(candidates, 1) ** (-1 / free))

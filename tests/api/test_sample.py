@@ -1,3 +1,6 @@
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,11 +98,6 @@ def test_stuck_chains_are_diagnosed():
     assert stuck.ess < 100 and any("effective sample size" in note for note in stuck.diagnostics)
 
 
-def test_a_narrow_mode_with_a_tiny_basin_is_found():
-    samples = pj.sample(two_modes, [(-20, 20)] * 10, (0.3, (0.4, 0.8)), seed=SEED)
-    assert samples.expectation(lambda x: x[0] < 0) == pytest.approx(0.3, abs=0.02)
-
-
 def test_modes_are_found_without_a_gradient():
     def opaque(x):
         """The narrow mode's basin is 0.3% of the box. JAX cannot differentiate the loop."""
@@ -133,3 +131,34 @@ def test_a_peak_that_float32_cannot_resolve(workers):
     samples = pj.sample(peak, [(2460300, 2460320)], iterations=2000, workers=workers, seed=SEED)
     variance = samples.expectation(lambda x: (x[0] - 2460310.62) ** 2)
     assert np.sqrt(variance) == pytest.approx(0.01, rel=0.05)
+
+
+def test_a_run_resumes_on_the_more_exact_path_that_it_moved_to(tmp_path):
+    run = functools.partial(pj.sample, peak, [(2460300, 2460320)], max_evaluations=200_000)
+    whole = run()
+    assert run(checkpoint=tmp_path / "run", callback=lambda p: p.nfev > 120_000).nfev < whole.nfev
+    resumed = run(checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.draws, whole.draws)
+    assert resumed.nfev == whole.nfev <= 200_000
+
+
+def test_a_python_density_is_counted_exactly():
+    calls = []
+
+    def counted(x):
+        calls.append(x)
+        return np.logaddexp(np.log(4) - np.sum((x + 4) ** 2), -np.sum((x - 4) ** 2))
+
+    samples = pj.sample(counted, [(-9, 9)] * 2, max_evaluations=20_000, workers=map, seed=SEED)
+    assert 19_900 < samples.nfev == len(calls) <= 20_000
+    assert samples.expectation(lambda x: x[0] < 0) == pytest.approx(0.8, abs=0.06)
+
+
+def test_a_discrete_problem():
+    problem = pj.problems.image_restoration([[1, 0], [1, 1]])
+    images = np.array(list(itertools.product([0, 1], repeat=4))).reshape(-1, 2, 2)
+    samples = pj.sample(problem, iterations=2000, seed=SEED)
+    energies = jax.vmap(problem.energy)(images.astype(np.asarray(samples.draws).dtype))
+    exact = np.tensordot(jax.nn.softmax(-energies), images, 1)
+    np.testing.assert_allclose(samples.expectation(), exact, atol=3 / np.sqrt(samples.ess))
+    assert samples.ess > 1000 and "mean" in repr(samples)

@@ -1,0 +1,108 @@
+"""What a Bayesian does with the result."""
+
+import dataclasses
+import functools
+import shutil
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+
+import pisaa_jax as pj
+from pisaa_jax.files.checkpoints import read_checkpoint
+from tests.helpers import ROOT, SEED, bowl
+
+
+def logdensity(p):
+    """The logarithm is NaN on a third of the box."""
+    return 2 * jnp.log(p["rate"]) - p["rate"] - jnp.sum((p["place"] - jnp.array([1, -2])) ** 2) / 2
+
+
+@functools.cache
+def posterior():
+    bounds = {"rate": (-15, 30), "place": (np.full(2, -9), 9)}
+    return pj.sample(logdensity, bounds, target_ess=10_000, seed=SEED)
+
+
+def test_a_harmless_nan_gets_no_note():
+    samples = posterior()
+    assert samples.statistics.invalid > 0 and samples.diagnostics == ()
+    assert samples.ess >= 10_000 and samples.message == "Reached target_ess."
+
+
+def test_quantiles_and_log_densities():
+    samples, levels = posterior(), [0.05, 0.5, 0.95]
+    found = samples.quantile(levels)
+    np.testing.assert_allclose(stats.gamma(3).cdf(found["rate"]), levels, atol=0.025)
+    np.testing.assert_allclose(samples.quantile(0.5)["place"], [1, -2], atol=0.06)
+    assert list(found) == list(samples.resample(1)) == ["rate", "place"]
+    last = {name: values[-1] for name, values in samples.draws.items()}
+    assert samples.log_density[-1] == pytest.approx(logdensity(last), abs=1e-4)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        samples.quantile(50)
+    with pytest.raises(ValueError, match="target_ess"):
+        pj.sample(logdensity, {"rate": (0, 1)}, target_ess=0)
+
+
+def test_the_summary_has_a_row_for_each_parameter():
+    rows = {line.split()[0]: line.split()[-6:] for line in repr(posterior()).splitlines()}
+    assert list(rows)[-3:] == ["rate", "place[0]", "place[1]"]
+    np.testing.assert_allclose(np.array(rows["rate"][:2], float), [3, np.sqrt(3)], atol=0.1)
+
+
+def test_the_corner_plot():
+    figure = pj.plot.corner(posterior())
+    assert [ax.get_xlabel() for ax in figure.axes[3:]] == ["rate", "place[0]", "place[1]"]
+    assert len(pj.plot.corner(posterior(), ["rate", 2]).axes) == 3
+    with pytest.raises(ValueError, match="such as 'rate'"):
+        pj.plot.corner(posterior(), ["speed"])
+    pyplot.close("all")
+
+
+def test_arviz_gets_real_chains_in_order():
+    arviz, samples = pytest.importorskip("arviz"), posterior()
+    data, chains = samples.to_arviz(), 32 * samples.settings["replicates"]
+    assert data.posterior["place"].shape[::2] == (chains, 2) and arviz.rhat(data)["rate"] < 1.03
+    assert float(data.posterior["rate"].mean()) == pytest.approx(3, abs=0.1)
+    records, chain = np.divmod(np.arange(len(samples.log_weights)), chains)
+    marked = dataclasses.replace(
+        samples, draws={"record": records, "stuck": chain + 0.1 * samples.draws["rate"]}
+    )
+    data = marked.to_arviz()
+    assert (np.diff(data.posterior["record"]) >= 0).all() and arviz.rhat(data)["stuck"] > 2
+
+
+def test_without_arviz_the_error_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    with pytest.raises(ImportError, match="pip install arviz"):
+        posterior().to_arviz()
+
+
+def test_the_numpyro_recipe():
+    pytest.importorskip("numpyro")
+    page, names = (ROOT / "docs" / "sampling.md").read_text(encoding="utf-8"), {}
+    exec(page.split("## NumPyro")[1].split("```python")[1].split("```")[0], names)
+    # With the mean integrated out, the posterior of the width is one quadrature.
+    y, widths = names["y"], np.linspace(0.01, 30, 3000)
+    marginal = [
+        stats.multivariate_normal(0 * y, 100 + w**2 * np.eye(len(y))).pdf(y) for w in widths
+    ]
+    exact = np.average(widths, weights=marginal * np.exp(-widths))
+    assert names["means"]["width"] == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize("stage", ["-settling", "-learning", ""])
+def test_a_format_1_file_goes_on_from_any_stage(stage, tmp_path):
+    path = shutil.copy(ROOT / "tests" / "data" / f"version-1-sample{stage}.npz", tmp_path / "run")
+    (header, old), seen = read_checkpoint(path), []
+    keywords = {"iterations": 3000, "checkpoint": path, "callback": seen.append}
+    samples = pj.sample(lambda x: -bowl(x) / 0.02, [(-1, 1)] * 2, **keywords)
+    assert seen[0].nit >= header["iterations"] and seen[0].nfev > header["evaluations"]
+    assert samples.nit == 3000 and read_checkpoint(path)[0]["version"] == 2
+    np.testing.assert_allclose(samples.quantile([0.159, 0.841]), [[0.2] * 2, [0.4] * 2], atol=0.02)
+    assert len(samples.diagnostics) == 1 and "earlier release" in samples.diagnostics[0]
+    if not stage:
+        np.testing.assert_array_equal(samples.draws[:960], old["draws.x"].reshape(-1, 2))

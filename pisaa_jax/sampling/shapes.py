@@ -12,7 +12,7 @@ from pisaa_jax.sampling.gaussians import Gaussians, dimension, shifted
 
 FIRST_LENGTH = 1e-3  # of the box's scale
 LONGEST = 0.3  # of a bounded coordinate's width: a uniform distribution's standard deviation
-MOST_TRIALS = 14
+MOST_TRIALS = 16
 FLATTEST = 0.02  # a curvature below this, beside 1 along the axes, is measured again
 PASSES = 3
 PROBE_ELEMENTS = 2**22  # in the probes of all modes that are measured at once
@@ -45,10 +45,14 @@ def _axes(energies: Energies, box: Box, peaks: np.ndarray, floors: np.ndarray) -
         """Bring each axis near the length at which it rises by a half. Also return its rise."""
         owners, axes = modes.repeat(free), axes.reshape(-1, free).copy()
         rise, pending = np.zeros(len(axes)), np.arange(len(axes))
+        stride = np.full(len(axes), -np.log(30))
         for trial in range(MOST_TRIALS):
             sides = rises(owners[pending], axes[pending])
             rise[pending] = np.where(np.isinf(sides).any(0), sides.min(0), sides.mean(0))
-            most = 16 ** (0.85**trial)  # shrinks, so that a cliff is not stepped over for ever
+            # The stride shrinks at each turn, so that a cliff is not stepped over for ever.
+            way = np.where(rise[pending] < 0.5, 1, -1)
+            stride[pending] = np.abs(stride[pending]) * way / (1 + (way * stride[pending] < 0))
+            most = np.exp(np.abs(stride[pending]))
             factor = np.clip(np.sqrt(0.5 / np.maximum(rise[pending], 1e-9)), 1 / most, most)
             factor /= np.maximum(1, factor * np.max(np.abs(axes[pending]) / reach, axis=1))
             is_off = (np.abs(np.log(factor)) > 0.3) & (trial < MOST_TRIALS - 1)

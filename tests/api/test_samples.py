@@ -40,7 +40,7 @@ def test_quantiles_and_log_densities():
     np.testing.assert_allclose(samples.quantile(0.5)["place"], [1, -2], atol=0.06)
     assert list(found) == list(samples.resample(1)) == ["rate", "place"]
     last = {name: values[-1] for name, values in samples.draws.items()}
-    assert samples.log_density[-1] == pytest.approx(logdensity(last), abs=1e-4)
+    assert samples.log_density[-1] == pytest.approx(float(logdensity(last)), abs=1e-4)
     with pytest.raises(ValueError, match="between 0 and 1"):
         samples.quantile(50)
     with pytest.raises(ValueError, match="target_ess"):

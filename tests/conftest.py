@@ -10,6 +10,11 @@ ROOT = Path(__file__).parent.parent
 def pytest_configure():
     # A background job starts with Ctrl-C ignored, and the library would leave it so.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # On busy cores XLA's threads spin while they wait for each other, so each worker gets its own.
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
 
 
 @pytest.fixture(scope="session")

@@ -31,6 +31,9 @@ DESCENTS = 8  # at a time for each replicate, where evaluations are cheap
 MOST_DIFFERENCES = 100  # coordinates of a compiled function; ten times as many in Python
 MOST_CMA_COORDINATES = 300  # beyond this a full covariance costs more than it can learn
 MOST_SAMPLES = 2048
+# Runs this short lose less to unoptimised code than optimising it would take.
+BRIEF_OPERATIONS, BRIEF_IN_PYTHON = 5e8, 6000  # in all; evaluations
+LOOP_OPERATIONS = 50  # for each element of each proposal
 
 
 def is_frugal(objective: Objective, options: Options) -> bool:
@@ -148,6 +151,7 @@ def _recipe(
         most_samples=most_samples,
         is_frugal=frugal and is_ours and not objective.is_traced,
         may_be_noisy=is_plain_python and batch > 0 and population * replicates >= 4,
+        is_brief=_is_brief(objective, options, population * replicates),
         in_lockstep=objective.is_traced,
     )
 
@@ -166,6 +170,15 @@ def _generation_sizes(
         return batch, 32 * batch
     batch = int(np.clip(chains // 16 * 16, 32, MOST_SAMPLES))
     return batch, MOST_SAMPLES // batch * batch
+
+
+def _is_brief(objective: Objective, options: Options, chains: int) -> bool:
+    evaluations = min(options.budget.evaluations, 4 * chains * options.budget.iterations)
+    size = individual(objective.problem).size
+    if objective.host is not None:
+        return evaluations <= BRIEF_IN_PYTHON
+    operations = size**2 if objective.program is None else objective.program.operations()
+    return evaluations * (operations + LOOP_OPERATIONS * (size + 5)) <= BRIEF_OPERATIONS
 
 
 def _adapts_rates(objective: Objective, options: Options) -> bool:

@@ -1,7 +1,11 @@
 """`minimize` inside a caller's `jit`, `vmap` or `scan`."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
+from jax.sharding import PartitionSpec
 
 from pisaa_jax.api import concluding, searching, settings
 from pisaa_jax.api.messages import MESSAGES
@@ -9,12 +13,15 @@ from pisaa_jax.api.options import Options
 from pisaa_jax.api.result import History, Result
 from pisaa_jax.api.summary import statistics
 from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.checks import is_traced
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.intake.objective import Objective
 from pisaa_jax.search import plan, verdict
 from pisaa_jax.search.counts import count, total
 from pisaa_jax.search.recipe import Recipe
 from pisaa_jax.search.state import Search
+
+T = TypeVar("T")
 
 NEED_THE_HOST = ("max_time", "progress", "callback", "checkpoint", "devices")
 
@@ -41,7 +48,7 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
     block = population * replicates // algorithm.population
     recipe, first = searching.beginning(objective, options, algorithm, sizes, block)(0)
     budget = options.budget[0], options.budget[1] - concluding.evaluations(objective)
-    state, ending = _search(recipe, algorithm, first, *map(count, budget))
+    state, ending = _sharded_freely(_search, recipe, algorithm, first, *map(count, budget))
 
     groups = ending.best.energy.reshape(replicates, -1)
     leaders = groups.argmin(1) + groups.shape[1] * jnp.arange(replicates)
@@ -70,6 +77,18 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
         ),
     )
     return concluding.concluded(objective, result, points[energies.argmin()], [state])
+
+
+def _sharded_freely(function: Callable[..., T], *arguments: object) -> T:
+    """JAX cannot map our loops over an explicitly sharded batch, so XLA shards their insides."""
+    tracers = filter(is_traced, jax.tree.leaves(arguments))
+    meshes = [jax.typeof(tracer).sharding.mesh for tracer in tracers]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        arguments = jax.tree.map(jnp.asarray, arguments)
+        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
 
 
 @jit

@@ -64,6 +64,13 @@ class Program:
         """The shape and dtype of the value."""
         return self.code.jaxpr.outvars[0].aval
 
+    def operations(self) -> float:
+        """Roughly, in one evaluation; infinite if there is a loop or a callback."""
+        steps = list(_equations(self.code.jaxpr))
+        if any(step.effects or step.primitive.name in ("while", "scan") for step in steps):
+            return np.inf
+        return sum(getattr(var.aval, "size", 1) for step in steps for var in step.invars)
+
     def require_searchable(self) -> None:
         """Raise unless the value depends on the input, and many can be computed at once."""
         jaxpr = self.code.jaxpr

@@ -140,7 +140,9 @@ def close_recheck(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search
         size = jnp.std(repeats - repeats[:1], ddof=1)
         # Threads and vector lanes round sums differently from call to call.
         is_noise = size > 1e-11 * (jnp.abs(state.best_energy) + state.annealing.scale)
-        noise = state.noise._replace(size=jnp.where(is_noise, size, state.noise.size))
+        old = state.noise.size
+        size = jnp.where(old > 0, jnp.hypot(old, size) / 2**0.5, size)
+        noise = state.noise._replace(size=jnp.where(is_noise, size, old))
         state = state._replace(noise=noise)
     return state, jnp.array(False)
 
@@ -160,7 +162,9 @@ def close_estimate(recipe: Recipe, state: Search, limits: Limits) -> tuple[Searc
     squares = old.squares + energy.size * (energy.var() + shift**2 * old.repeats / count)
     noise = Noise(old.size, old.x, count, old.mean + shift * energy.size / count, squares)
     # An average can miss a narrow minimum. No luck explains a gap this wide, so go back.
-    has_missed = (state.place.repeats == 0) & ~(noise.mean < state.best_energy + 8 * old.size)
+    has_missed = (state.place.repeats == 0) & ~(
+        noise.mean < state.best_energy + 8 * jnp.maximum(old.size, energy.std())
+    )
     goes_on, zero = state.room(limits) >= recipe.chains, jnp.zeros_like(count)
     back = Noise(old.size, state.findings.finds.x[0], zero, zero, zero)
     return state._replace(noise=either(has_missed & goes_on, back, noise)), goes_on

@@ -100,10 +100,13 @@ def open_best(recipe: Recipe, state: Search, limits: Limits) -> Search:
     """Go on from the lowest finds that no descent has finished."""
     known = state.findings.finds
     order = jnp.argsort((known.depth > finds.RAW) | (known.energy == jnp.inf))
-    chosen = known.row(order[jnp.arange(lane_count(recipe)) % len(order)])
-    x = jnp.where(chosen.energy[:, None] < jnp.inf, chosen.x, known.x[:1])
-    origin = jnp.where(chosen.energy < jnp.inf, chosen.origin, known.origin[0])
-    return _begun(recipe, state, x, origin, jnp.inf, gives_up=True)
+    return _from_finds(recipe, state, order, gives_up=True)
+
+
+def open_rivals(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    """Go on from the next best finds, which may lie further up the best one's valley."""
+    places = jnp.arange(1, len(state.findings.finds.energy))
+    return _from_finds(recipe, state, places, gives_up=False)
 
 
 def close_best(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
@@ -136,6 +139,12 @@ def open_random(recipe: Recipe, state: Search, limits: Limits) -> Search:
 def close_random(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
     worthwhile = step_cost(recipe) * (5 + recipe.dimension)
     return _with_steepness(recipe, state), state.room(limits) >= worthwhile
+
+
+def _from_finds(recipe: Recipe, state: Search, order: Array, gives_up: bool) -> Search:
+    known, places = state.findings.finds, order[jnp.arange(lane_count(recipe)) % len(order)]
+    chosen = known.row(jnp.where(known.energy[places] < jnp.inf, places, 0))
+    return _begun(recipe, state, chosen.x, chosen.origin, jnp.inf, gives_up)
 
 
 def _begun(

@@ -10,6 +10,7 @@ from pisaa_jax.search.state import Search
 HOTTEST, COLDEST = 2.5, 0.12  # times the temperature at which basins start to trap
 # Evidence moves the scale only when it is this far off, because each measurement is rough.
 FAR_OFF = 10
+LOWEST_MINIMA = 8
 
 
 def ends(recipe: Recipe, scale: Array, stalls: Array) -> tuple[Array, Array]:
@@ -49,16 +50,24 @@ def tolerance(recipe: Recipe, state: Search) -> Array:
 def scale_after_round(recipe: Recipe, state: Search) -> Array:
     """The quench gives the first scale. Then the gaps between the best minima hold it in check."""
     annealing, finds = state.annealing, state.findings.finds
-    is_new = jnp.diff(finds.energy, prepend=-jnp.inf) > FAR_OFF * tolerance(recipe, state)
+    # The tolerance rests on the scale, so it cannot be trusted to tell minima apart here.
+    same = jnp.minimum(
+        tolerance(recipe, state), 1e-4 * jnp.abs(finds.energy) + state.findings.resolution
+    )
+    is_new = jnp.diff(finds.energy, prepend=-jnp.inf) > FAR_OFF * same
     is_minimum = is_new & jnp.isfinite(finds.energy)
     if recipe.slopes is not None:
         is_minimum &= finds.depth > RAW
+    # Only the lowest, since many searches may be caught far above all that matters.
+    is_minimum &= jnp.cumsum(is_minimum) <= LOWEST_MINIMA
     by_finds = felt(recipe, jnp.where(is_minimum, finds.energy, jnp.inf))
     scale = annealing.scale
     if recipe.quenches:
         scale = jnp.where(state.place.round == 0, _after_quench(recipe, state), scale)
     leeway = FAR_OFF if recipe.quenches else 2
-    checked = jnp.clip(scale, by_finds / leeway, by_finds * leeway)
+    checked = jnp.where(
+        scale > leeway * by_finds, 2 * by_finds, jnp.maximum(scale, by_finds / leeway)
+    )
     return jnp.where((is_minimum.sum() >= 3) & (by_finds > 0), checked, scale)
 
 

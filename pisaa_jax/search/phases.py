@@ -11,7 +11,7 @@ from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.descent import coordinates
-from pisaa_jax.search import annealing, batches, descending, finds, pricing, probing, rounds
+from pisaa_jax.search import annealing, batches, descending, finds, ladder, pricing, probing, rounds
 from pisaa_jax.search.counts import ENDLESS, minus
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search
@@ -41,6 +41,7 @@ ESTIMATE = Phase("estimate", batches.run, batches.open_estimate, batches.close_e
 ANNEAL = Phase("anneal", annealing.run, annealing.open_stage, annealing.close_stage, True)
 POLISH = Phase("polish", descending.run, descending.open_chains, descending.close_chains)
 FINISH = Phase("finish", descending.run, descending.open_best, descending.close_best)
+CONFIRM = Phase("confirm", descending.run, descending.open_rivals, descending.close_best)
 SCOUT = Phase("scout", descending.run, descending.open_random, descending.close_random, True)
 SWEEP = Phase("sweep", probing.run_sweep, probing.open_sweep, explores=True)
 WIDE = Phase("wide", probing.run_probe, probing.open_wide, probing.close_wide, True)
@@ -66,12 +67,13 @@ def phases(recipe: Recipe) -> tuple[Phase, ...]:
         SWEEP: descends and explores and not recipe.in_lockstep,
         # A torus has no middle for a wide Gaussian to find.
         WIDE: explores and recipe.batch > 0 and (recipe.is_frugal or recipe.box.has_walls),
+        CONFIRM: descends and explores and not (recipe.in_lockstep or recipe.is_constrained),
         NARROW: recipe.batch > 0,
         MEND: descends and recipe.batch > 0,
         RECHECK: recipe.polishes and recipe.is_box and not recipe.is_constrained,
     }
     usual = CONSTRAINED if recipe.is_constrained else FRUGAL if recipe.is_frugal else AMPLE
-    order = (REVIEW, *usual, RECHECK, AVERAGE, ESTIMATE)
+    order = (REVIEW, *usual, CONFIRM, RECHECK, AVERAGE, ESTIMATE)
     return tuple(phase for phase in order if is_used.get(phase, True))
 
 
@@ -132,13 +134,18 @@ def _wanted(
     if phase == ANNEAL:
         has_iterations = minus(limits.iterations, place.iterations) > 0
         return has_iterations * rounds.anneal_allowance(recipe, state, limits, share), 1
-    if phase in (POLISH, FINISH, SCOUT, MEND):
+    if phase in (POLISH, FINISH, CONFIRM, SCOUT, MEND):
         least, steps = 2 * descending.step_cost(recipe, 2), descending.ample_steps(recipe)
         most = steps * descending.step_cost(recipe)
         if phase == SCOUT:
             return share, least * (3 + recipe.dimension / 2)
         if recipe.in_lockstep:  # no lane stops early
             most = jnp.clip(0.05 * place.effort, (5 + recipe.dimension) * least, most)
+        if phase == CONFIRM:
+            rival = state.findings.finds.row(1)
+            is_apart = rival.energy > best.energy + ladder.tolerance(recipe, state)
+            is_due = is_apart & (rival.depth < finds.SETTLED) & (place.round > 1) & ~is_noisy
+            return only_if(is_due, place.effort / 10), least
         if phase == MEND:
             return only_if(pricing.unmended(state).energy.min() < jnp.inf, most), least
         if phase == POLISH:
@@ -147,14 +154,14 @@ def _wanted(
             return only_if(~is_noisy, jnp.minimum(most, spare / 2)), least
         # A descent that is still falling is the surest gain there is.
         most = most if recipe.in_lockstep else jnp.maximum(most, place.effort / 10)
-        is_due = ~is_noisy & (best.depth == finds.RAW)
+        is_due = best.depth == finds.RAW
         if (
             recipe.is_frugal and recipe.batch and recipe.terms is None
         ):  # CMA-ES finishes its own, while there is time
             is_due &= (
                 state.probe.gaussian.done | (state.probe.origin != best.origin) | place.is_last
             )
-        return only_if(is_due, most), least
+        return only_if(~is_noisy & is_due, most), least
     if phase == SWEEP:
         lines = coordinates.BATCH * coordinates.BATCHES
         return only_if(~is_noisy, jnp.minimum(2 * lines * recipe.dimension, spare)), lines

@@ -16,7 +16,7 @@ from pisaa_jax.search.counts import total
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search
 
-SMALL = 2**14  # elements in all chains; with no more, a turn is over at once however it is compiled
+SMALL = 2**14  # elements in all chains; with no more, programs may be compiled hastily
 
 _programs: dict[tuple[Callable[..., Any], bool], Callable[..., Any]] = {}
 
@@ -53,7 +53,7 @@ def call(
 ) -> tuple[Search, Status]:
     """Call a phase's `run`, or `turn`."""
     is_blind = run in (turn, rounds.wait)
-    key = run, is_blind and state.batch.x.size <= SMALL
+    key = run, (recipe.is_brief or is_blind) and state.batch.x.size <= SMALL
     program = _programs.get(key) or _programs.setdefault(key, _compiled(*key))
     changes, whole, best = program(recipe, None if is_blind else algorithm, state, limits)
     leaves, structure = jax.tree.flatten(state)

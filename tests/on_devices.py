@@ -9,10 +9,16 @@ import pisaa_jax as pj
 from tests.helpers import rugged
 
 
+def keyed(x, key):
+    return rugged(x, jax.random.uniform(key))
+
+
 def solve(devices, replicates):
     moves = [pj.moves.metropolis(), pj.moves.k_point_crossover()]
     keywords = {"devices": devices, "replicates": replicates, "population": 6, "iterations": 150}
-    result = pj.minimize(rugged, [(-5, 5)] * 4, moves=moves, polish=replicates > 1, **keywords)
+    result = pj.minimize(
+        keyed, [(-5, 5)] * 4, (jax.random.key(0),), moves=moves, polish=replicates > 1, **keywords
+    )
     return [result.nfev, *result.replicate_fun, *result.replicate_x.ravel()]
 
 

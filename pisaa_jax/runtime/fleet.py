@@ -96,6 +96,9 @@ class Fleet(Spread):
         self._threads.shutdown(wait=False, cancel_futures=True)
 
     def _replicated(self, leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            words = self._replicated(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
         array, sharding = np.asarray(leaf), NamedSharding(self.mesh, PartitionSpec())  # type: ignore[arg-type]
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 

@@ -8,7 +8,7 @@ from pisaa_jax.search.recipe import Recipe
 from pisaa_jax.search.state import Search
 
 HOTTEST, COLDEST = 2.5, 0.12  # times the temperature at which basins start to trap
-# Evidence moves the scale only when it is this far off, because each measurement is rough.
+# Evidence lowers the scale only when it is this far off, because each measurement is rough.
 FAR_OFF = 10
 LOWEST_MINIMA = 8
 
@@ -65,10 +65,9 @@ def scale_after_round(recipe: Recipe, state: Search) -> Array:
     if recipe.quenches:
         scale = jnp.where(state.place.round == 0, _after_quench(recipe, state), scale)
     leeway = FAR_OFF if recipe.quenches else 2
-    checked = jnp.where(
-        scale > leeway * by_finds, 2 * by_finds, jnp.maximum(scale, by_finds / leeway)
-    )
-    return jnp.where((is_minimum.sum() >= 3) & (by_finds > 0), checked, scale)
+    # Wide gaps prove nothing, as a descent from a random point may end anywhere.
+    is_too_hot = (is_minimum.sum() >= 3) & (by_finds > 0) & (scale > leeway * by_finds)
+    return jnp.where(is_too_hot, 2 * by_finds, scale)
 
 
 def _after_quench(recipe: Recipe, state: Search) -> Array:

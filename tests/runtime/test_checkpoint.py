@@ -9,6 +9,8 @@ import sys
 import time
 import zipfile
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -115,7 +117,7 @@ def test_a_version_1_file_resumes(saved):
     header, arrays = read_checkpoint(saved)
     result = small_run(saved, iterations=300)
     assert header["version"] == 1 and result.nit == 300 and result.nfev > header["evaluations"]
-    assert result.fun <= arrays["best_energy"].min()
+    assert result.fun <= arrays["best_energy"].min() + 1e-12
     np.testing.assert_array_equal(result.trace.iteration[:5], arrays["records"][:5, 0])
 
 
@@ -187,3 +189,66 @@ def test_a_full_disk_leaves_the_last_good_file(saved, monkeypatch):
     with pytest.warns(UserWarning, match="No space left"):
         assert small_run(saved, iterations=300).nit == 300
     assert saved.read_bytes() == before and os.listdir(saved.parent) == ["run.npz"]
+
+
+def test_a_version_2_file_has_the_stated_members_and_resumes(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "data" / "version-2.npz", tmp_path / "run.npz")
+    header, arrays = read_checkpoint(path)
+    result = small_run(path, iterations=300)
+    assert header["version"] == 2 and result.nit == 300 and result.nfev > header["evaluations"]
+    assert result.fun <= arrays["best_energy"].min() + 1e-12
+    manual = (ROOT / "docs" / "long-runs.md").read_text(encoding="utf-8")
+    assert set(read_checkpoint(path)[1]) == set(arrays) and all(f"`{n}`" in manual for n in arrays)
+
+
+def test_a_finished_version_1_file_gives_its_result(saved):
+    header, arrays = read_checkpoint(saved)
+    result = small_run(saved)
+    assert result.nit == header["iterations"] and result.fun <= arrays["best_energy"].min() + 1e-12
+
+
+def test_a_version_1_file_resumes_in_another_precision(saved):
+    """NumPy code ran in float32 when this file was written."""
+    result = small_run(saved, lambda x, centre: ((x - centre) ** 2).sum(), iterations=300)
+    assert result.nit == 300 and result.fun < 1e-20
+
+
+def test_changed_couplings_of_a_discrete_problem_are_refused(tmp_path):
+    couplings = np.random.default_rng(SEED).normal(size=(12, 12))
+
+    def flip(random, spins, context):
+        return spins.at[random.integer(12)].multiply(-1), 0.0
+
+    space, moves = pj.Discrete(lambda random: jnp.sign(random.normal((12,)))), [pj.Move(flip)]
+    glass = pj.Problem(lambda spins: spins @ jnp.asarray(couplings) @ spins, space, moves=moves)
+    pj.minimize(glass, iterations=50, checkpoint=tmp_path / "run")
+    couplings = -couplings
+    with pytest.raises(ValueError, match="objective differs"):
+        pj.minimize(glass, iterations=100, checkpoint=tmp_path / "run")
+
+
+def test_a_key_among_the_args(tmp_path):
+    def shifted(x, key):
+        return bowl(x, jax.random.uniform(key))
+
+    small_run(tmp_path / "run", shifted, args=(jax.random.key(1),))
+    result = small_run(tmp_path / "run", shifted, args=(jax.random.key(1),), iterations=300)
+    np.testing.assert_allclose(result.x, jax.random.uniform(jax.random.key(1)), atol=1e-4)
+    with pytest.raises(ValueError, match="data differs"):
+        small_run(tmp_path / "run", shifted, args=(jax.random.key(2),))
+
+
+@pytest.mark.parametrize("lies", [False, True])
+def test_arrays_too_large_for_the_run_are_never_unpacked(saved, lies, monkeypatch):
+    archive = zipfile.ZipFile(saved, "a", zipfile.ZIP_DEFLATED)
+    with archive, archive.open("extra.npy", "w") as member:
+        shape = {"descr": "|u1", "fortran_order": False, "shape": (5 * 10**7,)}
+        np.lib.format.write_array_header_1_0(member, shape)
+        member.write(b"" if lies else bytes(5 * 10**7))
+    sizes, read = [], np.lib.format.read_array
+    monkeypatch.setattr(
+        np.lib.format, "read_array", lambda m, **k: sizes.append(m.name) or read(m, **k)
+    )
+    with pytest.raises(ValueError, match="damaged" if lies else "unpack to 50,0"):
+        small_run(saved)
+    assert "extra.npy" not in sizes

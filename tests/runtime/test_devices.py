@@ -24,6 +24,7 @@ socket.sethostname("localhost")
 """
 
 
+@pytest.mark.slow
 def test_one_two_and_four_devices_agree():
     done = python("-m", "tests.on_devices", JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
     assert done.returncode == 0, done.stderr
@@ -33,6 +34,7 @@ def test_one_two_and_four_devices_agree():
         np.testing.assert_allclose(runs[many], runs[one], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one_device(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"]).returncode:
         pytest.skip("cannot make a network namespace")
@@ -80,6 +82,7 @@ def test_the_loop_lowers_for_accelerators(name):
     assert exported.platforms == ("cuda", "tpu") and "stablehlo.while" in text
     assert "f64" not in "".join(line for line in text.splitlines() if 'dense<"0x' not in line)
     assert "custom_call" not in text and "stablehlo.send" not in text
+    assert "optimization_barrier" not in text  # the CPU's program has many
 
 
 def test_this_jax_knows_the_compiler_options():

@@ -1,0 +1,105 @@
+"""An answer is right, or a note says why it may not be."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pisaa_jax as pj
+from benchmarks import nist
+from pisaa_jax.api.settings import ACCELERATOR_REPLICATES
+from tests.helpers import SEED, rugged
+
+BOUNDS = [(-5, 5)] * 10
+CENTRE = np.random.default_rng(SEED).uniform(-3, 3, 10)
+
+
+def in_python(function, bounds=BOUNDS, **keywords):
+    return pj.minimize(function, bounds, **{"workers": map, "seed": SEED} | keywords)
+
+
+def test_an_ill_conditioned_ellipsoid_on_a_small_budget():
+    def ellipsoid(x):
+        return 79.5 + np.logspace(0, 6, 10) @ (x - CENTRE) ** 2
+
+    result = in_python(ellipsoid, max_evaluations=10_000)
+    assert result.fun - 79.5 < 1e-8 and result.nfev <= 10_000
+
+
+def test_a_separable_rugged_function_on_a_small_budget():
+    def rastrigin(x):
+        return np.sum((x - CENTRE) ** 2 + 10 - 10 * np.cos(2 * np.pi * (x - CENTRE)))
+
+    assert in_python(rastrigin, max_evaluations=10_000).fun < 1e-8
+
+
+def test_a_noisy_bowl_gets_an_unbiased_estimate_and_a_note():
+    generator = np.random.default_rng(SEED)
+
+    def bowl(x):
+        return np.sum((x - CENTRE) ** 2)
+
+    errors = []
+    for seed in range(SEED, SEED + 3):
+        result = in_python(
+            lambda x: bowl(x) + generator.normal(), max_evaluations=20_000, seed=seed
+        )
+        assert bowl(result.x) < 0.1 and ["noisy" in note for note in result.diagnostics] == [True]
+        errors.append(result.fun - bowl(result.x))
+    assert abs(np.mean(errors)) < 4 / np.sqrt(3 * 400)  # each is a mean of at least 400
+
+
+def test_one_search_alone_is_never_called_converged():
+    """Only `x0` lies in the pit, so no independent search can confirm it."""
+
+    def pit(x):
+        return np.sum((x - CENTRE) ** 2) - 1000 * (np.abs(x - 4).max() < 1e-3)
+
+    result = in_python(pit, x0=np.full(10, 4.0), max_evaluations=10_000)
+    assert result.fun < -500 and result.agreeing == 1 and "Only one" in result.diagnostics[0]
+    result = in_python(lambda x: np.sum((x - CENTRE) ** 2))
+    assert "Converged" in result.message and result.agreeing >= 2 and not result.diagnostics
+
+
+def test_nan_gets_a_note_only_where_it_hampered_the_search():
+    def flaky(x):
+        return np.sum((x - CENTRE) ** 2) if hash(tuple(x)) % 5 == 0 else np.nan
+
+    assert any("hampered" in note for note in in_python(flaky, iterations=300).diagnostics)
+
+
+@pytest.mark.slow
+def test_a_loss_over_twenty_orders_of_magnitude():
+    times = np.linspace(50, 125, 16)
+    truth = np.array([0.006, 6000.0, 340.0])
+
+    def loss(b, data):
+        return np.sum((b[0] * np.exp(b[1] / (times + b[2])) - data) ** 2)
+
+    data = truth[0] * np.exp(truth[1] / (times + truth[2])) + np.cos(times)
+    with np.errstate(over="ignore"):
+        result = in_python(loss, [(0, 10), (0, 5e5), (0, 5e4)], args=(data,))
+    assert result.fun <= loss(truth, data)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["MGH10", "MGH17", "Gauss3"])
+def test_nists_traps(name, data_folder):
+    fit = nist.read(name, data_folder)
+    result = in_python(fit.loss, fit.bounds)
+    assert fit.digits(result.x) >= 3 or (name != "MGH10" and result.diagnostics)
+
+
+@pytest.mark.slow
+def test_chains_caught_in_clashes_do_not_set_the_temperature():
+    keywords = {"method": "psaa", "iterations": 20_000, "polish": False, "seed": SEED}
+    assert pj.minimize(pj.problems.ab_protein(21), **keywords).fun < -5
+
+
+@pytest.mark.slow
+def test_an_accelerators_sizes(monkeypatch):
+    """All replicates in one block, as on a device, with every phase still at work."""
+    monkeypatch.setattr("pisaa_jax.runtime.fleet.block_size", lambda _, count, __: count)
+    sizes = {"replicates": ACCELERATOR_REPLICATES, "iterations": 200, "seed": SEED}
+    result = pj.minimize(rugged, [(-5, 5)] * 3, (jnp.float32(1),), **sizes)
+    assert result.fun < 1e-4 and result.agreeing >= 2 and result.nit == 200
+    assert np.mean(result.replicate_fun < 1e-4) > 0.5

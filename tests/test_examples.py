@@ -9,6 +9,7 @@ import shlex
 import subprocess
 
 import matplotlib
+import numpy as np
 import pytest
 
 import pisaa_jax
@@ -65,10 +66,10 @@ def test_notebook(path, small_scale):
     for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
         if cell["cell_type"] == "code":
             exec(compile("".join(cell["source"]), path.name, "exec"), names)
-    assert (names.get("result") or names["samples"]).success
+    assert np.all((names.get("result") or names["samples"]).success)
 
 
 def test_docstrings():
     modules = [importlib.import_module(name) for name in MODULES if "__main__" not in name]
     failed, attempted = map(sum, zip(*map(doctest.testmod, modules), strict=True))
-    assert failed == 0 and attempted > 20 and len(NOTEBOOKS) == 4
+    assert failed == 0 and attempted > 20 and len(NOTEBOOKS) == 5

@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
 
 test: $(VENV)/installed-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" --hasty
 
 test-slow: $(VENV)/installed-test
 	$(PYTEST) -m slow

@@ -64,7 +64,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, nargs="+", default=[5, 10, 20])
     parser.add_argument("--budgets", type=int, nargs="+", default=[1000, 10_000, 100_000])
-    parser.add_argument("--instances", type=int, nargs="+", default=[4, 5, 6])
+    parser.add_argument("--instances", type=int, nargs="+", default=[4, 5])
     parser.add_argument("--functions", type=int, nargs="+", default=range(1, 25))
     parser.add_argument("--solvers", nargs="+", default=list(SOLVERS))
     parser.add_argument("--processes", type=int, default=common.cores())

@@ -1,5 +1,6 @@
 """How long a user waits: for the first answer, for Ctrl-C, and on top of a Python objective."""
 
+import functools
 import json
 import multiprocessing
 import os
@@ -31,7 +32,7 @@ def rosenbrock(x):
 def cold(name):
     """Seconds in a process that has compiled nothing."""
     if name == "start":
-        start = lambda: pj.minimize(rugged, [(-5, 5)] * 30, callback=lambda _: True)  # noqa: E731
+        start = lambda: pj.minimize(rugged, [(-5, 5)] * 30, callback=lambda p: p.nit)  # noqa: E731
         return [timed(start)[0], timed(start)[0]]
     if name == "easy":
         took, result = timed(lambda: pj.minimize(rosenbrock, [(-5, 5)] * 5))
@@ -67,6 +68,16 @@ def overhead(minimiser):
     return 1e6 * (took - own) / calls
 
 
+def overheads():
+    for name, budget in (("50,000 evaluations", 50_000), ("no budget", None)):
+        ours = functools.partial(pj.minimize, max_evaluations=budget, workers=map)
+        limits = {"maxfun": budget, "maxiter": 10**6} if budget else {}
+        overhead(functools.partial(ours, max_evaluations=20_000))  # compiles
+        both = (overhead(f) for f in (ours, functools.partial(dual_annealing, **limits)))
+        cell = "; ".join(f"{microseconds:.1f} µs" for microseconds in both)
+        print_row(f"overhead per NumPy evaluation, {name}; `dual_annealing`'s", cell)
+
+
 def main():
     common.print_machine()
     common.print_header("Wait", "Measured")
@@ -86,13 +97,7 @@ def main():
     waits = [ctrl_c(pj.problems.ab_protein(55, 3), after) for after in (0.5, 1.1, 1.7, 2.9)]
     print_row("Ctrl-C on the 3-D 55-mer, worst of four", f"{max(waits):.2f} s")
 
-    def ours(function, bounds):
-        return pj.minimize(function, bounds, max_evaluations=50_000, workers=map)
-
-    overhead(ours)  # compiles
-    theirs = overhead(lambda f, bounds: dual_annealing(f, bounds, maxfun=50_000, maxiter=10**6))
-    both = f"{overhead(ours):.1f} µs; {theirs:.1f} µs"
-    print_row("overhead per NumPy evaluation; `dual_annealing`'s", both)
+    overheads()
 
     def slow(workers):
         return pj.minimize(ten_milliseconds, [(-4, 6)] * 10, max_evaluations=3200, workers=workers)

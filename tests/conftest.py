@@ -7,7 +7,11 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
-def pytest_configure():
+def pytest_addoption(parser):
+    parser.addoption("--hasty", action="store_true", help="compile without optimising, on CPU")
+
+
+def pytest_configure(config):
     # A background job starts with Ctrl-C ignored, and the library would leave it so.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     # On busy cores XLA's threads spin while they wait for each other, so each worker gets its own.
@@ -15,6 +19,11 @@ def pytest_configure():
     if worker and hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+    if config.getoption("hasty"):  # short runs spend nearly all their time on compiling
+        from pisaa_jax.core import compiling
+
+        known = compiling.compiler_options
+        compiling.compiler_options = lambda hasty=True: known(hasty=True)
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ from benchmarks.paper.lab import SCALES, Lab
 from tests.helpers import SEED, python
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run_and_resume_at_a_tiny_scale(tmp_path):
     command = ["-m", "benchmarks.paper", "--scale", "tiny", "--folder", tmp_path]
     quick_to_compile = "--xla_backend_optimization_level=0"

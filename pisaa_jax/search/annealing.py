@@ -19,7 +19,7 @@ from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search, Tally, budgeted, either
 
 QUENCH_STAGES, STAGES = 12, 40
-SHORTEST_STAGE = 8  # iterations; a short anneal has fewer stages
+SHORTEST_STAGE, SHORTEST_FRUGAL_STAGE = 8, 40  # iterations; a short anneal has fewer stages
 LEAST_SHARE = 0.03  # of the evaluations, so that a move can still prove itself later
 REPLACED = 0.2  # of the chains, after each stage
 
@@ -110,7 +110,8 @@ def open_stage(recipe: Recipe, state: Search, limits: Limits) -> Search:
         minus(limits.iterations, place.iterations),
     )
     # Stages that would be too short are run as one, at the last of their temperatures.
-    merged = jnp.ceil((stages - place.repeats) * SHORTEST_STAGE / jnp.maximum(iterations, 1))
+    shortest = SHORTEST_FRUGAL_STAGE if recipe.is_frugal else SHORTEST_STAGE
+    merged = jnp.ceil((stages - place.repeats) * shortest / jnp.maximum(iterations, 1))
     stage = jnp.minimum(place.repeats + merged.astype("i4"), stages).astype("i4") - 1
     stage = jnp.where(place.is_tail, stages - 1, stage).astype("i4")
     length = iterations * (stage - place.repeats + 1) / (stages - place.repeats)

@@ -13,7 +13,7 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.plan import Arrays, Grant, Report, Spread
 from pisaa_jax.search import programs, storing, verdict
 from pisaa_jax.search.counts import count, total
-from pisaa_jax.search.phases import ANNEAL, phases
+from pisaa_jax.search.phases import ANNEAL, POLISH, START, phases
 from pisaa_jax.search.programs import Status
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search
@@ -110,6 +110,8 @@ class Team:
             status = blocks.statuses[index]
             return self._advance(*tools, state, status, limits) if moves[index] else (state, status)
 
+        if first[1] < 0 and self._spread.blocks > 1:
+            self._spread.map(self._compile_ahead, self._tools, blocks.states)
         moved = self._spread.map(advance, self._tools, blocks.states)
         statuses = self._spread.gather([pair and np.array(pair[1], float) for pair in moved])  # type: ignore[misc]
         new = Blocks(
@@ -152,13 +154,19 @@ class Team:
         order, pause = self._order(status), total(Limits(*limits).pause)
         while self._order(status) == order and (status.evaluations < pause or status.has_ended):
             run = programs.turn if status.has_ended else self._phases[status.phase].run
-            state, status = programs.call(run, recipe, algorithm, state, limits)
+            state, status = programs.call(run, recipe, algorithm, state, limits, status.round)
             is_annealing = self._phases[status.phase] == ANNEAL
             if status.has_ended and (
                 status.phase == 0 or is_annealing and recipe.has_own_temperature
             ):
                 break
         return state, status
+
+    def _compile_ahead(self, index: int, tools: tuple[Recipe, Algorithm], state: Search) -> None:
+        """Blocks would wait for each other to compile the same program, so they split the first."""
+        others = [programs.turn, START.run, *[POLISH.run] * (POLISH in self._phases)]
+        for run in [ANNEAL.run] if index % 2 else others:
+            programs.call(run, *tools, state, count(np.zeros(len(Limits._fields))))
 
     def _order(self, status: Status) -> tuple[int, int, int]:
         """The blocks that are furthest behind go first. Rounds end in phase 0."""

@@ -86,4 +86,5 @@ def test_the_loop_lowers_for_accelerators(name):
 
 
 def test_this_jax_knows_the_compiler_options():
-    assert jax.default_backend() != "cpu" or compiling.compiler_options() == compiling.CPU_OPTIONS
+    known = compiling.compiler_options().keys()
+    assert jax.default_backend() != "cpu" or known >= compiling.CPU_OPTIONS.keys()

@@ -24,7 +24,9 @@ def public_surface():
 def described(name, value):
     yield name
     if value in (pj.Result, pj.Samples):  # users read these, and never build them
-        yield from (f"{name}.{field.name}" for field in dataclasses.fields(value))
+        members = [field.name for field in dataclasses.fields(value)]
+        members += [key for key, member in vars(value).items() if isinstance(member, property)]
+        yield from (f"{name}.{member}" for member in members if not member.startswith("_"))
     elif callable(value) and value is not pj.Partition:  # that is built by its class methods
         for place, argument in enumerate(inspect.signature(value).parameters.values()):
             is_positional = argument.kind == argument.POSITIONAL_OR_KEYWORD

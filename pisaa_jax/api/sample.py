@@ -21,7 +21,7 @@ from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.intake.objective import Objective, read_objective
-from pisaa_jax.sampling import chains, storing, tuning
+from pisaa_jax.sampling import chains, evidence, storing, tuning
 from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
@@ -225,4 +225,5 @@ def _samples(
         settings=chosen | {"gain": options.gain, "temperature": options.temperature},
         diagnostics=(*notes, *objective.notes),
         statistics=statistics,
+        _evidence=evidence.estimate(recipe, run, verdict),
     )

@@ -7,9 +7,8 @@ from pisaa_jax.sampling.verdict import Verdict
 
 LOW_ESS, LOW_ESS_PER_CHAIN = 200, 4
 MUCH_MASS = 0.01
-NARROW = 0.1  # of the widest mode's width: if only narrower ones can hide, nothing is said
 LONGER = "Raise iterations or max_time"
-PLACE = "give x0 a row near each mode that you suspect"
+PLACE = "give x0 rows near those that you suspect"
 
 
 def of_chains(verdict: Verdict, statistics: Statistics, chains: int) -> list[str]:
@@ -61,10 +60,10 @@ def of_search(verdict: Verdict, search: Search | None, recipe: Recipe) -> list[s
             f"Modes with about {verdict.unvisited:.0%} of the mass were found, but no chain "
             f"visited them. {remedy}, or sample parts of the box separately."
         )
-    if verdict.hidden_width > NARROW:
+    if verdict.hidden_width:
         notes.append(
-            "The modes differ in width, and in so many dimensions no search is likely to find one "
-            f"under about {verdict.hidden_width:.1f} times as wide as the widest, whatever its "
-            f"mass. If there may be such modes, narrow the bounds or {PLACE}."
+            "The modes differ in width, and the search could have missed one "
+            f"under about {verdict.hidden_width:.1g} times as wide as the widest, whatever its "
+            f"mass. If there may be such modes, raise the budget, or {PLACE}."
         )
     return notes

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from pisaa_jax.api.summary import Statistics, Summary
 from pisaa_jax.core.checks import whole_number
 from pisaa_jax.core.pytree import in_order, key_orders
 from pisaa_jax.intake.rows import map_rows
+from pisaa_jax.sampling.evidence import Evidence
 from pisaa_jax.sampling.precision import precision
 
 MOST_ROWS = 20  # of the printed summary
@@ -37,6 +39,17 @@ class Samples(Summary):
     settings: dict[str, Any]  # keywords to pass back to `sample`
     diagnostics: tuple[str, ...]
     statistics: Statistics
+    _evidence: Evidence
+
+    @property
+    def log_evidence(self) -> float:
+        """The log of the integral of the density over the bounds; or NaN, with a warning."""
+        return self._known_evidence().log
+
+    @property
+    def log_evidence_error(self) -> float:
+        """Its standard error. A mode that the notes warn of may add more."""
+        return self._known_evidence().error
 
     def resample(self, n: int, seed: Any = 0) -> Any:
         """`n` equally weighted draws, in random order."""
@@ -70,6 +83,11 @@ class Samples(Summary):
         groups: Any = {"posterior": posterior, "sample_stats": {"lp": self.log_density[rows]}}
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    def _known_evidence(self) -> Evidence:
+        if why := self._evidence.why_not:
+            warnings.warn(f"The log evidence could not be estimated: {why}.", stacklevel=3)
+        return self._evidence
 
     def _rows_by_chain(self) -> np.ndarray:
         """`(chains, draws)`: systematic resampling within each chain."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.sampling import shapes
@@ -15,7 +15,8 @@ SEARCHES = 2
 MOST_MODES, MOST_ELEMENTS = 2048, 2**19  # in all their factors: what one jump may cost
 # Where a barrier is looked for, on the way from one minimum to a lower one.
 WAYPOINTS = np.array([0.03, 0.12, 0.3, 0.5, 0.75])
-SAME_ENERGY = 0.3  # nats
+NARROWEST = 10.0  # the log of the largest ratio of widths between modes that is allowed for
+SAME_ENERGY, SIMILAR_ENERGY = 0.3, 3.0  # nats
 LOW_BARRIER = 1.0  # nats: chains walk over it, and a straight line meets one in a curved valley
 
 
@@ -51,8 +52,7 @@ def absorb(
     energies: Energies, box: Box, modes: Modes, ends: np.ndarray, floors: np.ndarray, search: int
 ) -> Modes:
     """Count each end of a descent as a hit on a known mode, or else measure it as a new one."""
-    # A wide mode may lie a few nats a dimension above a narrow one and still hold more mass.
-    ceiling = np.append(floors, modes.energy).min() + 20 + 5 * dimension(box)
+    ceiling = _ceiling(box, modes, floors)
     order = np.argsort(floors, kind="stable")[: np.sum(floors < ceiling)]
     ends, floors, known = ends[order], floors[order], len(modes.energy)
     # Known modes and ends stand in one list, in which each points to one that it belongs with.
@@ -85,6 +85,15 @@ def absorb(
     return Modes(modes.shapes.take(stays[:known]).join(new), energy[stays], hits[stays])
 
 
+def _ceiling(box: Box, modes: Modes, floors: np.ndarray) -> float:
+    """The energy above which a mode holds no mass to speak of, however wide it is."""
+    ceiling = np.append(floors, modes.energy).min() + 20 + NARROWEST * dimension(box)
+    if not modes.energy.size:
+        return float(ceiling)
+    log_room = NARROWEST * np.isinf(box.upper - box.lower).sum()  # in units of the box's scale
+    return float(min(ceiling, log_room + 12 - logsumexp(modes.shapes.log_volumes - modes.energy)))
+
+
 def _link(
     energies: Energies,
     box: Box,
@@ -100,6 +109,8 @@ def _link(
     steps = WAYPOINTS[:, None, None] * offsets(box, points[low], points[high])
     passes = energies(shifted(box, points[high], steps)).max(0)
     rounding = 16 * np.finfo(box.scale.dtype).eps * np.abs(energy[high])
-    is_open = passes <= np.maximum(energy[high], energy[low]) + LOW_BARRIER + rounding
+    # Beside a spike, a wide mode has a low barrier and a shape of its own.
+    allowed = np.where(energy[high] - energy[low] < SIMILAR_ENERGY, LOW_BARRIER, 0.01)
+    is_open = passes <= np.maximum(energy[high], energy[low]) + allowed + rounding
     owner[high[is_open]] = low[is_open]
     return strange[~is_open | is_lower]

@@ -10,7 +10,7 @@ import numpy as np
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.plan import Arrays, Grant, Report, Spread
 from pisaa_jax.core.state import State
-from pisaa_jax.sampling import chains, pacing, searching, seating, starts, storing, tuning
+from pisaa_jax.sampling import chains, evidence, pacing, searching, seating, starts, storing, tuning
 from pisaa_jax.sampling.chains import Draws, Tally
 from pisaa_jax.sampling.evaluating import Evaluator, Exhausted
 from pisaa_jax.sampling.modes import Modes
@@ -43,6 +43,8 @@ class Sampler:
         return Sampling(blocks, (), tuned, search, tally, draws, population[0, 0])
 
     def step(self, run: Sampling, grant: Grant) -> Sampling:
+        if run.stage == DRAWING and run.probes is None:
+            return self._probe(run, grant)
         steps = {"starting": self._start, "searching": self._search}
         return steps.get(run.activity, self._advance)(run, grant)
 
@@ -101,6 +103,16 @@ class Sampler:
             return self._next_stage(run, grant)
         run = _with_best(run, search.modes.shapes.means, search.modes.energy)
         return run._replace(search=search, evaluations=evaluator.spent)
+
+    def _probe(self, run: Sampling, grant: Grant) -> Sampling:
+        evaluator, planned = (
+            self._evaluator(run, grant.evaluations),
+            self.recipe.chains * grant.iterations,
+        )
+        affordable = max(0, min(grant.evaluations - run.evaluations, planned))
+        probes = evidence.probe(self.recipe, run, evaluator.energies, affordable)
+        searched = run.searched + evaluator.spent - run.evaluations
+        return run._replace(probes=probes, evaluations=evaluator.spent, searched=searched)
 
     def _advance(self, run: Sampling, grant: Grant) -> Sampling:
         """Run a chunk, and keep a record at every multiple of the thinning."""

@@ -96,6 +96,7 @@ class Sampling(NamedTuple):
     evaluations: int = 0
     searched: int = 0  # evaluations that no iteration made
     ess: float = 0.0  # if it has just been measured
+    probes: np.ndarray | None = None  # the mixture's side of the bridge to the evidence
     outcome: str | None = None
 
     @property

@@ -39,6 +39,8 @@ def stored(recipe: Recipe, run: Sampling, state: State) -> Arrays:
         "search_evaluations": run.searched,
         **dict(zip(DRAWS, run.draws, strict=True)),
     }
+    if run.probes is not None:
+        members["mixture_log_ratios"] = run.probes
     if tuned.scale is not None:
         members["step_scale"] = tuned.scale
     if tuned.fit is not None:
@@ -99,6 +101,7 @@ def restored(
         stage_done=int(arrays["stage_iterations"]),
         thinning=max(1, int(arrays["thinning"])),
         searched=int(arrays["search_evaluations"]),
+        probes=arrays.get("mixture_log_ratios"),
     )
     if (work := unpacked_work(arrays, _work(run, state), REVISION)) is None:
         return run, state

@@ -9,10 +9,13 @@ from pisaa_jax.sampling import fitting
 from pisaa_jax.sampling.gaussians import dimension, squared_distances
 from pisaa_jax.sampling.modes import Modes
 from pisaa_jax.sampling.precision import normalised, precision
+from pisaa_jax.sampling.searching import Search
 from pisaa_jax.sampling.state import Recipe, Sampling
 
 ASSIGNING_ELEMENTS = 2**24  # draws x modes x coordinates
-DIFFERENT_WIDTHS = 1.05  # a ratio of two modes' mean widths that is more than an error of measuring
+SAME_WIDTH = 0.95  # a ratio of two modes' mean widths that may be an error of measuring
+NARROW = 0.1  # a search that cannot see a mode of this relative width is nearly blind
+WASTE = 8  # candidates for each that falls among the modes, where it could meet a narrow one
 
 
 class Verdict(NamedTuple):
@@ -52,7 +55,7 @@ def assess(recipe: Recipe, run: Sampling) -> Verdict:
         float(max(0.0, 1 - 2 * unlisted) * max(0.0, mass - unlisted))
         for mass in (modes.unseen, modes.mass[is_due & (shares == 0)].sum())
     )
-    hidden = _hidden_width(modes.take(shares > 0), run.search.candidates) if unlisted < 0.5 else 0.0
+    hidden = _hidden_width(modes.take(shares > 0), run.search) if unlisted < 0.5 else 0.0
     return Verdict(
         1 / (1 / ess + (unseen + unvisited) ** 2), ess, disagreement, unseen, unvisited, hidden
     )
@@ -69,12 +72,15 @@ def _shares(
     return np.bincount(labels, minlength=len(modes.energy)) / count
 
 
-def _hidden_width(modes: Modes, candidates: int) -> float:
+def _hidden_width(modes: Modes, search: Search) -> float:
     """Only where the modes differ in width is there a reason to think of narrower ones.
 
     Under the tail of a wide mode, the basin of one `r` times as wide is `r ** d` of the space.
     """
-    free = modes.shapes.factors.shape[1]
-    if np.ptp(modes.shapes.log_volumes) / free < np.log(DIFFERENT_WIDTHS):
-        return 0.0
-    return float(max(candidates, 1) ** (-1 / free))
+    free, candidates = modes.shapes.factors.shape[1], max(search.candidates, 1)
+    narrowest = np.exp(-np.ptp(modes.shapes.log_volumes) / free)
+    limit = min(1.0, (candidates / (WASTE * len(modes.energy))) ** (-1 / free))
+    # Widths that reach down to what the search could see are likely to go on below it.
+    is_cut_off = search.explained and narrowest < 3 * limit
+    is_blind = candidates ** (-1 / free) > NARROW
+    return float(limit) if narrowest < SAME_WIDTH and (is_cut_off or is_blind) else 0.0

@@ -162,3 +162,5 @@ def test_a_discrete_problem():
     exact = np.tensordot(jax.nn.softmax(-energies), images, 1)
     np.testing.assert_allclose(samples.expectation(), exact, atol=3 / np.sqrt(samples.ess))
     assert samples.ess > 1000 and "mean" in repr(samples)
+    with pytest.warns(UserWarning, match="needs a box"):
+        assert np.isnan(samples.log_evidence)

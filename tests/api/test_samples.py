@@ -106,3 +106,19 @@ def test_a_format_1_file_goes_on_from_any_stage(stage, tmp_path):
     assert len(samples.diagnostics) == 1 and "earlier release" in samples.diagnostics[0]
     if not stage:
         np.testing.assert_array_equal(samples.draws[:960], old["draws.x"].reshape(-1, 2))
+
+
+def test_the_evidence_and_its_error():
+    samples = posterior()
+    assert abs(samples.log_evidence - np.log(4 * np.pi)) < 4 * samples.log_evidence_error < 0.05
+
+
+def test_the_evidence_over_periodic_fixed_and_logarithmic_coordinates():
+    box = pj.Box(
+        [0, 2, 1e-3], [2 * np.pi, 2, 50], periodic=[True, False, False], log=[False, False, True]
+    )
+    samples = pj.sample(lambda x: jnp.cos(x[0]) + x[1] - x[2], box, iterations=3000, seed=SEED)
+    exact = np.log(2 * np.pi * np.i0(1)) + 2 - 1e-3
+    assert abs(samples.log_evidence - exact) < 4 * samples.log_evidence_error < 0.1
+    x = samples.draws
+    np.testing.assert_allclose(samples.log_density, np.cos(x[:, 0]) + 2 - x[:, 2], atol=1e-4)

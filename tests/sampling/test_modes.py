@@ -77,3 +77,12 @@ def test_the_ess_is_the_true_one_and_falls_when_replicates_disagree():
     assert precision(x, weights).ess[0] == pytest.approx(x.size / 5, rel=0.35)
     apart = precision(x + np.array([0, 0.4])[:, None, None], weights)
     assert apart.ess[0] < 40 and apart.disagreement[0] == pytest.approx(0.4, abs=0.06)
+
+
+def test_a_spike_does_not_swallow_the_wide_mode_beside_it():
+    def energies(x):
+        return np.minimum(np.sum(x**2, -1) / 2, np.sum((x - 0.5) ** 2, -1) / 2e-6 - 2 * np.log(1e3))
+
+    box, ends = box_of(2, 10), np.array([[0, 0], [0.5, 0.5]])
+    modes = absorb(energies, box, Modes.none(box), ends, energies(ends), 0)
+    np.testing.assert_allclose(modes.mass, [0.5, 0.5], atol=0.01)

@@ -42,6 +42,7 @@ def finish(plan, grant, run=None):
 
 def assert_same(one, other):
     jax.tree.map(np.testing.assert_array_equal, (one.draws, one.tally), (other.draws, other.tally))
+    np.testing.assert_array_equal(one.probes, other.probes)
     assert (one.iterations, one.evaluations) == (other.iterations, other.evaluations)
 
 

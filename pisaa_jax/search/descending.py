@@ -12,6 +12,7 @@ from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Descents, Lanes, Search, budgeted
 
 QUENCH_BATCHES = 3  # more chains, less finely: the spread of their minima sets the ladder
+SHORTEST_HOP = 0.01  # of the way to a random point; half of all hops go the whole way
 SMOOTH = 3e-3  # of the typical slope; a descent that ends with more has met a kink
 # A descent is given up if a window of steps gains less than these:
 HOPELESS = 1e-2  # of the gap to the best energy
@@ -134,6 +135,18 @@ def open_random(recipe: Recipe, state: Search, limits: Limits) -> Search:
     steps = 10 + 5 * recipe.dimension if recipe.in_lockstep else ample_steps(recipe)
     state = state.knowing(origins=state.findings.origins + count)
     return _begun(recipe, state, x, origin, steps, gives_up=True)
+
+
+def open_hops(recipe: Recipe, state: Search, limits: Limits) -> Search:
+    """From the best point, with a few coordinates drawn again, or moved part of the way there."""
+    best, count, random = state.findings.finds.row(0), lane_count(recipe), state.random(1)
+    drawn, luck = draw_many(recipe, state, count), random.uniform((count, best.x.size))
+    moves = luck <= jnp.maximum(1 / recipe.dimension, luck.min(1, keepdims=True))
+    way = jnp.minimum(SHORTEST_HOP ** (1 - 2 * random.uniform((count, 1))), 1.0)
+    x = jax.vmap(recipe.box.nearest)(best.x[None] + moves * way * (drawn - best.x[None]))
+    return _begun(
+        recipe, state, x, jnp.full(count, best.origin), ample_steps(recipe), gives_up=True
+    )
 
 
 def close_random(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:

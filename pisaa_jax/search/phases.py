@@ -47,13 +47,14 @@ SWEEP = Phase("sweep", probing.run_sweep, probing.open_sweep, explores=True)
 WIDE = Phase("wide", probing.run_probe, probing.open_wide, probing.close_wide, True)
 NARROW = Phase("narrow", probing.run_probe, probing.open_narrow, probing.close_narrow)
 AVERAGE = Phase("average", probing.run_probe, probing.open_average, explores=True)
+HOP = Phase("hop", descending.run, descending.open_hops, descending.close_random, True)
 PRICE = Phase("price", pricing.run, pricing.open_random, pricing.close_random)
 CHECK = Phase("check", pricing.run, pricing.open_chains)
 MEND = Phase("mend", descending.run, descending.open_probes, descending.close_best)
 
-CONSTRAINED = (PRICE, START, SCOUT, WIDE, MEND, ANNEAL, CHECK, POLISH, FINISH, NARROW, MEND)
-FRUGAL = (START, LISTEN, FINISH, SWEEP, FINISH, SCOUT, ANNEAL, POLISH, NARROW, WIDE, FINISH)
-AMPLE = (START, LISTEN, SCOUT, WIDE, ANNEAL, POLISH, FINISH, NARROW)
+CONSTRAINED = (PRICE, START, SCOUT, HOP, WIDE, MEND, ANNEAL, CHECK, POLISH, FINISH, NARROW, MEND)
+FRUGAL = (START, LISTEN, FINISH, SWEEP, FINISH, SCOUT, HOP, ANNEAL, POLISH, NARROW, WIDE, FINISH)
+AMPLE = (START, LISTEN, SCOUT, HOP, WIDE, ANNEAL, POLISH, FINISH, NARROW)
 
 
 def phases(recipe: Recipe) -> tuple[Phase, ...]:
@@ -69,6 +70,7 @@ def phases(recipe: Recipe) -> tuple[Phase, ...]:
         WIDE: explores and recipe.batch > 0 and (recipe.is_frugal or recipe.box.has_walls),
         CONFIRM: descends and explores and not (recipe.in_lockstep or recipe.is_constrained),
         NARROW: recipe.batch > 0,
+        HOP: descends and explores and recipe.terms is not None and not recipe.in_lockstep,
         MEND: descends and recipe.batch > 0,
         RECHECK: recipe.polishes and recipe.is_box and not recipe.is_constrained,
     }
@@ -103,7 +105,7 @@ def _weight(recipe: Recipe, state: Search, phase: Phase, index: int) -> Array:
         claims = {SCOUT: 0.02 * (number > 0), WIDE: 0.25 * (number > 0), ANNEAL: 1.0}
         claims[START] = 1.0 * batches.screens(recipe)
     if recipe.terms is not None:  # their local methods go far in few steps
-        claims[SCOUT] = 0.6 if recipe.is_frugal else 0.02 + 0.3 / 2.0**number
+        claims[SCOUT] = claims[HOP] = 0.6 if recipe.is_frugal else 0.02 + 0.3 / 2.0**number
     weight = jnp.asarray(claims.get(phase, 0.0), float)
     if recipe.in_lockstep or phase in (START, ANNEAL) or (recipe.is_frugal and phase == WIDE):
         return weight
@@ -134,10 +136,11 @@ def _wanted(
     if phase == ANNEAL:
         has_iterations = minus(limits.iterations, place.iterations) > 0
         return has_iterations * rounds.anneal_allowance(recipe, state, limits, share), 1
-    if phase in (POLISH, FINISH, CONFIRM, SCOUT, MEND):
+    if phase in (POLISH, FINISH, CONFIRM, SCOUT, HOP, MEND):
         least, steps = 2 * descending.step_cost(recipe, 2), descending.ample_steps(recipe)
         most = steps * descending.step_cost(recipe)
-        if phase == SCOUT:
+        if phase in (SCOUT, HOP):
+            share = only_if(jnp.array(True), share) if phase == HOP else share  # type: ignore[assignment]
             return share, least * (3 + recipe.dimension / 2)
         if recipe.in_lockstep:  # no lane stops early
             most = jnp.clip(0.05 * place.effort, (5 + recipe.dimension) * least, most)

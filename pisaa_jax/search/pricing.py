@@ -50,10 +50,8 @@ def run(
 
 def open_random(recipe: Recipe, state: Search, limits: Limits) -> Search:
     """Change the prices by what the last round showed, and look at random points."""
-    old = state.pricing.prices
-    wanted = MARKUP * state.pricing.multipliers
-    prices = jnp.where((old == jnp.inf) & (wanted > 0), wanted, old * _rise(recipe, state))
-    state = _at_prices(state, jnp.maximum(prices, wanted))
+    prices = state.pricing.prices * _rise(recipe, state)
+    state = _at_prices(state, jnp.maximum(prices, MARKUP * state.pricing.multipliers))
     x = batches.draw_many(recipe, state, recipe.chains).reshape(state.batch.x.shape)
     return state._replace(batch=state.batch._replace(x=x))
 
@@ -61,7 +59,7 @@ def open_random(recipe: Recipe, state: Search, limits: Limits) -> Search:
 def close_random(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
     """A first price makes a typical violation outweigh the objective's spread.
 
-    A constraint that no random point breaks is a wall, until a descent gives its multiplier.
+    A constraint that no random point breaks is a wall.
     """
     objective, excess = _split(recipe, state.pricing.values)
     spread = ladder.spread(jnp.where(jnp.isfinite(objective), objective, jnp.inf))
@@ -122,7 +120,7 @@ def _at_prices(state: Search, prices: Array) -> Search:
     has_risen = (prices > LEAST_RISE * old).any()
     chains = state.annealing.chains
     chains = chains._replace(energy=jnp.where(has_risen, jnp.inf, chains.energy))
-    prices = jnp.where(has_risen | (old == jnp.inf), prices, old)
+    prices = jnp.where(has_risen, prices, old)
     state = state.with_annealing(chains=chains)._replace(
         pricing=state.pricing._replace(prices=prices)
     )

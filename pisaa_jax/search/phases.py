@@ -140,8 +140,8 @@ def _wanted(
         least, steps = 2 * descending.step_cost(recipe, 2), descending.ample_steps(recipe)
         most = steps * descending.step_cost(recipe)
         if phase in (SCOUT, HOP):
-            share = only_if(jnp.array(True), share) if phase == HOP else share  # type: ignore[assignment]
-            return share, least * (3 + recipe.dimension / 2)
+            has_start = (best.energy < jnp.inf) if phase == HOP else True
+            return has_start * share, least * (3 + recipe.dimension / 2)
         if recipe.in_lockstep:  # no lane stops early
             most = jnp.clip(0.05 * place.effort, (5 + recipe.dimension) * least, most)
         if phase == CONFIRM:

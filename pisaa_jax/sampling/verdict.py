@@ -55,10 +55,15 @@ def assess(recipe: Recipe, run: Sampling) -> Verdict:
         float(max(0.0, 1 - 2 * unlisted) * max(0.0, mass - unlisted))
         for mass in (modes.unseen, modes.mass[is_due & (shares == 0)].sum())
     )
-    hidden = _hidden_width(modes.take(shares > 0), run.search) if unlisted < 0.5 else 0.0
+    hidden = _hidden_width(box, modes.take(shares > 0), run.search) if unlisted < 0.5 else 0.0
     return Verdict(
         1 / (1 / ess + (unseen + unvisited) ** 2), ess, disagreement, unseen, unvisited, hidden
     )
+
+
+def _extent(free: int) -> float:
+    """A squared distance, in standard deviations, that takes in even a skewed mode."""
+    return float(2 * free + 8 * np.sqrt(2 * free) + 10)
 
 
 def _shares(
@@ -67,18 +72,21 @@ def _shares(
     """Of `count` equally weighted draws, in each mode. Some may lie in none."""
     rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
     squares, free = squared_distances(box, modes.shapes, points[rows]), dimension(box)
-    is_listed = squares.min(1) < 2 * free + 8 * np.sqrt(2 * free) + 10
+    is_listed = squares.min(1) < _extent(free)
     labels = np.argmin(squares / 2 + modes.energy, axis=1)[is_listed]
     return np.bincount(labels, minlength=len(modes.energy)) / count
 
 
-def _hidden_width(modes: Modes, search: Search) -> float:
+def _hidden_width(box: Box, modes: Modes, search: Search) -> float:
     """Only where the modes differ in width is there a reason to think of narrower ones.
 
     Under the tail of a wide mode, the basin of one `r` times as wide is `r ** d` of the space.
     """
-    free, candidates = modes.shapes.factors.shape[1], max(search.candidates, 1)
-    narrowest = np.exp(-np.ptp(modes.shapes.log_volumes) / free)
+    free, candidates, heaviest = dimension(box), max(search.candidates, 1), modes.mass.argmax()
+    # Descents that stalled on the heaviest mode's own slopes say nothing of other modes.
+    is_apart = squared_distances(box, modes.shapes, modes.shapes.means)[:, heaviest] > _extent(free)
+    is_apart[heaviest] = True
+    narrowest = np.exp(-np.ptp(modes.shapes.log_volumes[is_apart]) / free)
     limit = min(1.0, (candidates / (WASTE * len(modes.energy))) ** (-1 / free))
     # Widths that reach down to what the search could see are likely to go on below it.
     is_cut_off = search.explained and narrowest < 3 * limit

@@ -102,6 +102,7 @@ def test_an_unknown_keyword_is_named():
         fit(residuals, ftol=1)
 
 
+@pytest.mark.slow
 def test_a_batch_of_fits_under_vmap():
     rates = np.linspace(1, 7, 6)
     curves = wave(TIMES, 2, rates[:, None], 0.5) + NOISE

@@ -40,7 +40,7 @@ paper: $(VENV)/installed
 	$(BIN)/python -m benchmarks.paper --scale $(SCALE)
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in speed scaling latency targets peers sampling discrete; do \
+	for name in speed scaling latency checks targets peers bbob verdicts batch discrete; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

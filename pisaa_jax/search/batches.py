@@ -16,6 +16,7 @@ from pisaa_jax.search.state import Batch, Noise, Search, budgeted, either
 
 REDRAWS = 64  # while most chains start where the energy is infinite
 MOST_SCREENED = 6  # coordinates
+CLIFF = 1e-2  # of the scale
 NUDGE = {"float32": 1e-5, "float64": 1e-7}  # of the best point's magnitude: what BFGS can resolve
 
 
@@ -131,8 +132,8 @@ def open_recheck(recipe: Recipe, state: Search, limits: Limits) -> Search:
 
 def close_recheck(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
     change = jnp.abs(state.batch.energy.ravel() - state.best_energy)
-    change = jnp.where(jnp.isfinite(change), change, 0.0)
-    # The median, because a nudge can fall off a cliff.
+    # A nudge can fall off a cliff, which says nothing about rounding.
+    change = jnp.where(change < CLIFF * state.annealing.scale, change, 0.0)
     resolution = 4 * jnp.median(change[::2] if recipe.may_be_noisy else change)
     state = state.knowing(resolution=resolution)
     if recipe.may_be_noisy:

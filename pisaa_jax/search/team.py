@@ -164,7 +164,11 @@ class Team:
 
     def _compile_ahead(self, index: int, tools: tuple[Recipe, Algorithm], state: Search) -> None:
         """Blocks would wait for each other to compile the same program, so they split the first."""
-        others: list[Callable[..., Any]] = [programs.turn, START.run, *[POLISH.run] * (POLISH in self._phases)]
+        others: list[Callable[..., Any]] = [
+            programs.turn,
+            START.run,
+            *[POLISH.run] * (POLISH in self._phases),
+        ]
         for run in [ANNEAL.run] if index % 2 else others:
             programs.call(run, *tools, state, count(np.zeros(len(Limits._fields))))
 

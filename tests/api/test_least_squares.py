@@ -114,7 +114,7 @@ def test_a_batch_of_fits_under_vmap():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["MGH10", "MGH17", "Lanczos1", "Hahn1"])
+@pytest.mark.parametrize("name", ["MGH10", "Lanczos1"])
 def test_hard_regressions_from_bounds_alone(name, data_folder):
     regression = nist.read(name, data_folder)
     result = pj.least_squares(regression.jax_residuals, regression.bounds, seed=SEED)

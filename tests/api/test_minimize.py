@@ -165,19 +165,22 @@ def test_chunks_threads_and_progress_do_not_change_the_numbers(monkeypatch, caps
     assert solve(iterations=1500, seed=SEED + 1).nfev != plain.nfev
 
 
-def test_new_seeds_and_args_compile_nothing():
-    traces = []
+def test_new_seeds_and_args_compile_nothing(caplog):
+    def compilations(centre, seed):
+        caplog.clear()
+        result = pj.minimize(
+            lambda x, c: 7 * bowl(x, c), BOUNDS, (centre,), iterations=10, seed=seed
+        )
+        np.testing.assert_allclose(result.x, centre, atol=1e-3)
+        return sum("Compiling" in message for message in caplog.messages)
 
-    def traced(x, centre):
-        traces.append(1)
-        return bowl(x, centre)
-
-    pj.minimize(traced, BOUNDS, (0.0,), iterations=40)
-    compiled, arrays = len(traces), len(jax.live_arrays())
-    for seed in range(50):
-        result = pj.minimize(traced, BOUNDS, (seed / 20,), iterations=10, seed=seed)
-        np.testing.assert_allclose(result.x, seed / 20, atol=1e-3)
-    assert len(traces) == compiled and len(jax.live_arrays()) <= arrays + 10
+    jax.config.update("jax_log_compiles", True)  # for every thread
+    try:
+        first, arrays = compilations(0.1, 0), len(jax.live_arrays())
+        later = [compilations(seed / 10, seed) for seed in range(2, 22)]
+    finally:
+        jax.config.update("jax_log_compiles", False)
+    assert first > 0 and not any(later) and len(jax.live_arrays()) <= arrays + 10
 
 
 def test_chosen_settings_can_be_passed_back_and_given_ones_are_kept():

@@ -43,7 +43,7 @@ def test_a_mode_that_no_search_can_find_gets_a_note_and_its_remedy_works():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", posteriors.MODELS)
+@pytest.mark.parametrize("name", list(posteriors.MODELS)[:2])  # `benchmarks.trust` has all
 def test_a_real_posterior_is_right_with_no_note(name, data_folder):
     logdensity, bounds, errors = posteriors.read(name, data_folder)
     samples = pj.sample(logdensity, bounds, seed=SEED)

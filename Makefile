@@ -4,16 +4,19 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow test-newest test-kills test-install lint benchmarks speed paper
+.PHONY: demo test test-slow test-long test-newest test-kills test-install lint benchmarks speed paper
 
 demo: $(VENV)/installed
 	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
 
 test: $(VENV)/installed-test
-	$(PYTEST) -m "not slow" --hasty
+	$(PYTEST) -m "not slow and not long" --hasty
 
 test-slow: $(VENV)/installed-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not long" --hasty
+
+test-long: $(VENV)/installed-test
+	$(PYTEST) -m long
 
 # Python 3.13 with the newest JAX, which is what a new user gets.
 PYTHON_NEWEST ?= python3.13

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.helpers import compile_hastily
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -20,10 +22,7 @@ def pytest_configure(config):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
     if config.getoption("hasty"):  # short runs spend nearly all their time on compiling
-        from pisaa_jax.core import compiling
-
-        known = compiling.compiler_options
-        compiling.compiler_options = lambda hasty=True: known(hasty=True)
+        compile_hastily()
 
 
 @pytest.fixture(scope="session")

@@ -10,9 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import pisaa_jax as pj
+from pisaa_jax.core import compiling
 
 ROOT = Path(__file__).parent.parent
 SEED = int(os.environ.get("PISAA_TEST_SEED", 0))  # statistical tests must pass for any value
+
+
+def compile_hastily():
+    known = compiling.compiler_options
+    compiling.compiler_options = lambda hasty=True: known(hasty=True)
 
 
 def bowl(x, centre=0.3):

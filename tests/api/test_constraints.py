@@ -146,9 +146,10 @@ def test_a_checkpoint_resumes_exactly_and_refuses_other_constraints(tmp_path, mo
 
 
 @pytest.mark.slow
-def test_a_killed_run_resumes_exactly(tmp_path):
+def test_a_killed_run_resumes_exactly(tmp_path, request):
     path = tmp_path / "run.npz"
     command = [sys.executable, ROOT / "tests" / "resumable.py", "constrained", path, tmp_path]
+    command += ["--hasty"] * request.config.getoption("hasty")  # or rounding would differ
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment()) as process:
         next(line for line in process.stdout if int(line) > resumable.ITERATIONS / 5)
         process.kill()
@@ -171,7 +172,7 @@ def test_inside_jit_and_vmap_with_traced_limits():
     assert result.success.tolist() == [True, True, False]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["g07", "g13", "pressure_vessel"])
 def test_compiled_problems_with_defaults(name):
     case = CASES[name]

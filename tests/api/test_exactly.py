@@ -79,7 +79,7 @@ def test_a_start_inside_enormous_bounds(width):
     assert result.nfev <= 6000 and "Converged" in result.message
 
 
-@pytest.mark.parametrize("budget", [BUDGET, pytest.param({"seed": SEED}, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("budget", [BUDGET, pytest.param({"seed": SEED}, marks=pytest.mark.long)])
 def test_a_misfit_below_float32s_rounding_is_finished_in_float64(budget):
     times = np.linspace(0, 1, 30)
     data = 2 * np.exp(-3 * times) + 1e-7 * np.random.default_rng(SEED).normal(size=30)

@@ -113,7 +113,7 @@ def test_a_batch_of_fits_under_vmap():
         np.testing.assert_allclose(np.diag(found), np.diag(expected), rtol=1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["MGH10", "Lanczos1"])
 def test_hard_regressions_from_bounds_alone(name, data_folder):
     regression = nist.read(name, data_folder)

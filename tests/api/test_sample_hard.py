@@ -18,7 +18,7 @@ def run(density, **keywords):
     [
         name
         if name in ("narrow_basin", "centred_schools")
-        else pytest.param(name, marks=pytest.mark.slow)
+        else pytest.param(name, marks=pytest.mark.long)
         for name in densities.HARD
     ],
 )
@@ -42,7 +42,7 @@ def test_a_mode_that_no_search_can_find_gets_a_note_and_its_remedy_works():
     assert run(density, iterations=2000, x0=np.resize(centres + 0.01, (32, 10)))[1][2] < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", list(posteriors.MODELS)[:2])  # `benchmarks.trust` has all
 def test_a_real_posterior_is_right_with_no_note(name, data_folder):
     logdensity, bounds, errors = posteriors.read(name, data_folder)

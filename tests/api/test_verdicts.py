@@ -81,7 +81,7 @@ def test_a_loss_over_twenty_orders_of_magnitude():
     assert result.fun <= loss(truth, data)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["MGH10", "MGH17", "Gauss3"])
 def test_nists_traps(name, data_folder):
     fit = nist.read(name, data_folder)

@@ -213,7 +213,7 @@ def under_vmap(mapper, function, x, c):
 
 SETTINGS = [plainly, gradient_inside, gradient_outside, gradient_of_the_closure, under_vmap]
 DEPTH = 3
-CASES = [n if n < 8 else pytest.param(n, marks=pytest.mark.slow) for n in range(40)]
+CASES = [n if n < 8 else pytest.param(n, marks=pytest.mark.long) for n in range(40)]
 
 
 @pytest.mark.parametrize("case", CASES)

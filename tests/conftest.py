@@ -1,7 +1,9 @@
+import gc
 import os
 import signal
 from pathlib import Path
 
+import jax
 import pytest
 
 from tests.helpers import compile_hastily
@@ -23,6 +25,15 @@ def pytest_configure(config):
         os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
     if config.getoption("hasty"):  # short runs spend nearly all their time on compiling
         compile_hastily()
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Every compiled kernel takes memory maps, and Linux ends a process at about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

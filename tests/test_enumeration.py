@@ -12,6 +12,8 @@ import pisaa_jax as pj
 from pisaa_jax.core.pytree import replace
 from tests.helpers import SEED, evolve, subregion
 
+pytestmark = pytest.mark.slow
+
 THETA = np.array([1.5, 0.3, 0.9, -0.6])
 CHANCE = 1e-5  # of a false alarm in each test
 

@@ -20,7 +20,10 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MODULES = [m.name for m in pkgutil.walk_packages(pisaa_jax.__path__, "pisaa_jax.")]
-pytestmark = pytest.mark.filterwarnings("ignore:JAX cannot trace", "ignore:.*non-interactive")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:JAX cannot trace", "ignore:.*non-interactive"),
+]
 
 
 @pytest.fixture

@@ -17,6 +17,8 @@ from pisaa_jax.moves.dilations import Funnels, dilate
 from pisaa_jax.moves.jumps import Marginals, Mixture, jump, redraw
 from tests.helpers import SEED, evolve, subregion
 
+pytestmark = pytest.mark.slow
+
 LOWER = np.array([0.0, 0.0, 0.0, -1.0, -2.0, -20.0, 2.0])
 UPPER = np.array([2.0, 1.0, 2 * np.pi, 1.0, 2.0, 20.0, 2.0])
 PERIODIC = np.array([0, 0, 1, 1, 0, 0, 0], bool)

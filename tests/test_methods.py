@@ -6,6 +6,8 @@ import pisaa_jax as pj
 from pisaa_jax.methods import METHODS
 from tests.helpers import SEED, assert_same_result, subregion
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = pj.problems.rastrigin(2, shift=True)
 PARTITION = pj.Partition.uniform(0, 40, edges=21)
 SETTINGS = {

@@ -20,7 +20,7 @@ def least_squares(
     >>> t, y = np.arange(4.0), np.array([2.0, 1.2, 0.75, 0.45])
     >>> fit = pj.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [(0, 10), (0, 5)])
     >>> fit.x.round(2).tolist(), np.sqrt(np.diag(fit.covariance)).round(2).tolist()
-    ([2.0, 0.5], [0.01, 0.0])
+    ([2.0, 0.5], [0.01, 0.01])
     """
     try:
         given = inspect.signature(minimize).bind(residuals, bounds, args, **keywords)

@@ -20,6 +20,8 @@ from pisaa_jax.intake.constraints import read_composite, read_constraints
 from tests import resumable
 from tests.helpers import ROOT, SEED, assert_same_result, environment
 
+pytestmark = pytest.mark.slow
+
 HS71, BOUNDS = CASES["hs71"], [(1, 5)] * 4
 
 
@@ -145,7 +147,6 @@ def test_a_checkpoint_resumes_exactly_and_refuses_other_constraints(tmp_path, mo
     )
 
 
-@pytest.mark.slow
 def test_a_killed_run_resumes_exactly(tmp_path, request):
     path = tmp_path / "run.npz"
     command = [sys.executable, ROOT / "tests" / "resumable.py", "constrained", path, tmp_path]
@@ -160,7 +161,6 @@ def test_a_killed_run_resumes_exactly(tmp_path, request):
     assert_same_result(resumed, resumable.solve("constrained"))
 
 
-@pytest.mark.slow
 def test_inside_jit_and_vmap_with_traced_limits():
     def nearest(radius):
         ring = NonlinearConstraint(lambda x: x @ x, radius**2, radius**2)

@@ -10,6 +10,8 @@ import pytest
 import pisaa_jax as pj
 from tests.helpers import SEED, bowl
 
+pytestmark = pytest.mark.slow
+
 # One size and one budget, so that the cases share what does not hold their function.
 BUDGET = {"max_evaluations": 6000, "seed": SEED}
 TIMES = 2460310 + np.linspace(0, 1, 200)

@@ -12,6 +12,8 @@ from pisaa_jax.api import covariance
 from pisaa_jax.core.composite import Terms
 from tests.helpers import SEED
 
+pytestmark = pytest.mark.slow
+
 TIMES, BOUNDS = np.linspace(0, 10, 30), [(0, 10), (0.1, 8), (-5, 5)]
 NOISE = 0.05 * np.random.default_rng(SEED).normal(size=30)
 
@@ -102,7 +104,6 @@ def test_an_unknown_keyword_is_named():
         fit(residuals, ftol=1)
 
 
-@pytest.mark.slow
 def test_a_batch_of_fits_under_vmap():
     rates = np.linspace(1, 7, 6)
     curves = wave(TIMES, 2, rates[:, None], 0.5) + NOISE

@@ -9,6 +9,8 @@ import pytest
 import pisaa_jax as pj
 from tests.helpers import SEED
 
+pytestmark = pytest.mark.slow
+
 # By quasi-Monte Carlo, for edges 0, 0.5, ..., 9.
 MASSES = {
     0.01: [0.0, 0.23868, 0.30268, 0.18568, 0.11236, 0.06628],

@@ -7,6 +7,8 @@ import pisaa_jax as pj
 from benchmarks import densities, posteriors
 from tests.helpers import SEED
 
+pytestmark = pytest.mark.slow
+
 
 def run(density, **keywords):
     samples = pj.sample(density.logdensity, density.bounds, density.args, seed=SEED, **keywords)

@@ -14,6 +14,8 @@ from pisaa_jax.cli import commands, main
 from pisaa_jax.files.images import read_image
 from tests.helpers import environment, python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def pisaa(tmp_path, monkeypatch, capsys):

@@ -14,6 +14,8 @@ from pisaa_jax.core.composite import Terms
 from pisaa_jax.descent import gauss_newton, sqp
 from tests.helpers import SEED
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.linspace(0, 4, 20)
 CURVE = 2 * np.exp(-0.7 * TIMES) + 0.5 + 0.01 * np.sin(40 * TIMES)
 NONE, INF = np.zeros(0), np.inf

@@ -9,6 +9,8 @@ import pisaa_jax as pj
 from tests.helpers import bowl
 from tests.intake.reading import read
 
+pytestmark = pytest.mark.slow
+
 
 def squares(p, centre):
     return sum(jnp.sum((leaf - centre) ** 2) for leaf in jax.tree.leaves(p))

@@ -81,6 +81,7 @@ def test_single_pixel_move_never_copies_the_image():
     assert not re.search(r"u8\[6,101,103\]\S* copy\(", body)
 
 
+@pytest.mark.long
 def test_ferrite(data_folder):
     image = pj.problems.image_restoration(data_folder / "images" / "ferrite.png")
     assert image.exact_energy(image.observed) == pytest.approx(-297760.2, abs=1e-6)

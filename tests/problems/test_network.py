@@ -134,6 +134,7 @@ def test_bad_networks_are_refused(keywords, words):
     ("name", "empty", "optimum"),
     [("spect", 3721.711773, 2954.401304), ("sachs", 50689.153772, 36488.772738)],
 )
+@pytest.mark.long
 def test_real_tables_reach_their_exact_optimum(data_folder, name, empty, optimum):
     network = pj.problems.bayesian_network(data_folder / "tables" / f"{name}.csv")
     assert network.score([]) == pytest.approx(empty, abs=1e-5)

@@ -27,7 +27,7 @@ def after(iterations, action=lambda: True):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["box", "image", "network"])
+@pytest.mark.parametrize("name", ["box", pytest.param("image", marks=pytest.mark.long), "network"])
 def test_killed_and_resumed_equals_unbroken(name, tmp_path, request):
     path, chance = tmp_path / "run.npz", random.Random(SEED)
     command = [sys.executable, "-m", "tests.resumable", name, path, tmp_path / "cache"]

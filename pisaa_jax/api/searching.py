@@ -151,6 +151,8 @@ def _recipe(
         most_samples=most_samples,
         is_frugal=frugal and is_ours and not objective.is_traced,
         may_be_noisy=is_plain_python and batch > 0 and population * replicates >= 4,
+        # With no budget the verdict is what counts, and a hop tests a minimum that many reach.
+        hops=terms is not None or (frugal and not options.has_budget),
         is_brief=_is_brief(objective, options, population * replicates),
         in_lockstep=objective.is_traced,
     )

@@ -70,7 +70,7 @@ def phases(recipe: Recipe) -> tuple[Phase, ...]:
         WIDE: explores and recipe.batch > 0 and (recipe.is_frugal or recipe.box.has_walls),
         CONFIRM: descends and explores and not (recipe.in_lockstep or recipe.is_constrained),
         NARROW: recipe.batch > 0,
-        HOP: descends and explores and recipe.terms is not None and not recipe.in_lockstep,
+        HOP: descends and explores and recipe.hops and not recipe.in_lockstep,
         MEND: descends and recipe.batch > 0,
         RECHECK: recipe.polishes and recipe.is_box and not recipe.is_constrained,
     }
@@ -100,7 +100,7 @@ def _weight(recipe: Recipe, state: Search, phase: Phase, index: int) -> Array:
     number = state.place.round
     if recipe.is_frugal:
         takeover = 0.05 * 1.5 ** jnp.minimum(number, 20)
-        claims = {SCOUT: 0.2, WIDE: 0.6, ANNEAL: takeover}
+        claims = {SCOUT: 0.2, HOP: 2.0 * (number > 1), WIDE: 0.6, ANNEAL: takeover}
     else:
         claims = {SCOUT: 0.02 * (number > 0), WIDE: 0.25 * (number > 0), ANNEAL: 1.0}
         claims[START] = 1.0 * batches.screens(recipe)

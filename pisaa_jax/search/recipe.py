@@ -42,6 +42,7 @@ class Recipe:
     # Evaluations are dear or few, so local methods come first and the chains take over later.
     is_frugal: bool = static()
     may_be_noisy: bool = static()
+    hops: bool = static()  # descend from the best point with a few coordinates drawn again
     is_brief: bool = static()  # so that compiling takes longer than running, however it is done
     # In a caller's trace nothing that is counted may depend on the energy: under `vmap`, every
     # member of the batch would pay for every branch that one of them takes.

@@ -81,7 +81,9 @@ def outcome(
     is_plain = not recipe.is_frugal or 2 * seen.agreeing > seen.searches
     all_agree = all(one.finds.energy[0] <= bests[0] + seen.tolerance for one in endings)
     enough = QUIET_ROUNDS * (1 if is_plain and all_agree else 2) + extra
-    if seen.agreeing >= 2 and quiet >= enough:
+    # The more coordinates, the more ways for a wide false basin to hide the true one.
+    is_long_enough = is_plain or number >= 2 + recipe.dimension / 2
+    if seen.agreeing >= 2 and quiet >= enough and is_long_enough:
         return "converged"
     most = (MOST_FRUGAL_ROUNDS if recipe.is_frugal else MOST_ROUNDS) + extra
     is_too_large = number > 0 and rounds.GROWTH * evaluations * recipe.dimension > MOST_WORK

@@ -81,8 +81,8 @@ def nanoseconds_per_proposal(problem, seconds=1.0, **keywords):
         return took / result.statistics.proposed.sum(), took
 
     iterations = 12
-    run(iterations)
-    while (took := run(iterations)[1]) < seconds / 5:
+    # Twice, because a longer run may compile again, with more care.
+    while (took := min(run(iterations)[1] for _ in range(2))) < seconds / 5:
         iterations *= 4
     iterations = max(12, int(iterations * seconds / took))
     return 1e9 * min(run(iterations)[0] for _ in range(2))

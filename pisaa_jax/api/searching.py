@@ -171,7 +171,9 @@ def _generation_sizes(
         batch = max(usual, chains // 2)  # a larger population keeps a pool of workers busy
         return batch, 32 * batch
     batch = int(np.clip(chains // 16 * 16, 32, MOST_SAMPLES))
-    return batch, MOST_SAMPLES // batch * batch
+    # Every update pays for the most samples, which only a wide Gaussian needs; a torus has none.
+    has_walls = objective.box is not None and objective.box.has_walls
+    return batch, MOST_SAMPLES // batch * batch if has_walls else batch
 
 
 def _is_brief(objective: Objective, options: Options, chains: int) -> bool:

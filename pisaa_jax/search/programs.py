@@ -11,14 +11,13 @@ from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.compiling import jit, outermost_jit
-from pisaa_jax.search import batches, finds, plan, pricing, probing, rounds, verdict
+from pisaa_jax.search import batches, finds, plan, pricing, rounds, verdict
 from pisaa_jax.search.counts import total
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search
 
 SMALL = 2**14  # elements in all chains; with no more, programs may be compiled hastily
 
-EARLY_ROUNDS = 2
 
 _programs: dict[tuple[Callable[..., Any], bool], Callable[..., Any]] = {}
 
@@ -52,13 +51,10 @@ def call(
     algorithm: Algorithm,
     state: Search,
     limits: np.ndarray,
-    number: int = 0,
 ) -> tuple[Search, Status]:
-    """Call a phase's `run`, or `turn`, in round `number`."""
+    """Call a phase's `run`, or `turn`."""
     is_blind = run in (turn, rounds.wait)
     is_light = recipe.is_brief or is_blind or run in (batches.run, batches.run_start)
-    # An easy function is done with before CMA-ES has had many samples.
-    is_light |= run == probing.run_probe and not recipe.is_frugal and number <= EARLY_ROUNDS
     key = run, is_light and state.batch.x.size <= SMALL
     program = _programs.get(key) or _programs.setdefault(key, _compiled(*key))
     changes, whole, best = program(recipe, None if is_blind else algorithm, state, limits)

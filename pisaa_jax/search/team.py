@@ -154,7 +154,7 @@ class Team:
         order, pause = self._order(status), total(Limits(*limits).pause)
         while self._order(status) == order and (status.evaluations < pause or status.has_ended):
             run = programs.turn if status.has_ended else self._phases[status.phase].run
-            state, status = programs.call(run, recipe, algorithm, state, limits, status.round)
+            state, status = programs.call(run, recipe, algorithm, state, limits)
             is_annealing = self._phases[status.phase] == ANNEAL
             if status.has_ended and (
                 status.phase == 0 or is_annealing and recipe.has_own_temperature

@@ -8,10 +8,12 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import jax
 
 import pisaa_jax as pj
+from pisaa_jax.api import searching
 from pisaa_jax.runtime.fleet import cores
 
 ROOT = Path(__file__).parent.parent
@@ -73,6 +75,7 @@ def plain_settings(low, high, edges):
     }
 
 
+@mock.patch.object(searching, "BRIEF_OPERATIONS", 0)  # short trials stand for long runs here
 def nanoseconds_per_proposal(problem, seconds=1.0, **keywords):
     """Through `minimize`, so that everything a user pays for is counted, apart from compiling."""
 
@@ -81,8 +84,8 @@ def nanoseconds_per_proposal(problem, seconds=1.0, **keywords):
         return took / result.statistics.proposed.sum(), took
 
     iterations = 12
-    # Twice, because a longer run may compile again, with more care.
-    while (took := min(run(iterations)[1] for _ in range(2))) < seconds / 5:
+    run(iterations)
+    while (took := run(iterations)[1]) < seconds / 5:
         iterations *= 4
     iterations = max(12, int(iterations * seconds / took))
     return 1e9 * min(run(iterations)[0] for _ in range(2))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
@@ -48,6 +49,11 @@ def replace(node: T, **changes: Any) -> T:
     copy = object.__new__(type(node))
     vars(copy).update(vars(node), **changes)
     return copy
+
+
+def either(first: jax.Array | bool, one: Any, other: Any) -> Any:
+    """`jnp.where` for two trees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
 
 
 class Constant:

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from pisaa_jax.core.composite import Terms
+from pisaa_jax.core.pytree import either
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.descent.differences import magnitude
 from pisaa_jax.descent.projection import norm, project
-from pisaa_jax.descent.regions import either, moved_by, narrowed, next_radius, room, unheld
+from pisaa_jax.descent.regions import moved_by, narrowed, next_radius, room, unheld
 
 FIRST_RADIUS = 0.3
 FRESH_RADIUS = 1e-3  # after a stall

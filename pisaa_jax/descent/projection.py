@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pisaa_jax.descent.regions import either
+from pisaa_jax.core.pytree import either
 
 SWEEPS = 3  # changes of the active set for each row or coordinate; more would be cycling
 

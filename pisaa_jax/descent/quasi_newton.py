@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from pisaa_jax.core.pytree import either
 from pisaa_jax.core.spaces import Box
 
 MOST_DENSE = 64  # coordinates
@@ -63,7 +64,7 @@ def step(box: Box, state: Descent, energy: Array, slope: Array) -> Descent:
     """Move to the trial if it is no higher, else shorten the step."""
     with jax.default_matmul_precision("highest"):  # accelerators would round L-BFGS's products
         moved, shortened = _moved(box, state, energy, slope), _shortened(box, state, energy)
-    new = _either(accepts(box, state, energy), moved, shortened)
+    new = either(accepts(box, state, energy), moved, shortened)
     trial = _trial(box, new)
 
     # A wrong slope or curvature can stall a descent far from the bottom. So it measures the slope
@@ -78,7 +79,7 @@ def step(box: Box, state: Descent, energy: Array, slope: Array) -> Descent:
         stalls=stalls,
         stalled_at=new.energy,
     )
-    return _either(stalled, again, new._replace(trial=trial))
+    return either(stalled, again, new._replace(trial=trial))
 
 
 def _moved(box: Box, old: Descent, energy: Array, slope: Array) -> Descent:
@@ -105,7 +106,7 @@ def _moved(box: Box, old: Descent, energy: Array, slope: Array) -> Descent:
     stride = jnp.where(shift.any(), 4 * jnp.abs(shift).max(), FRESH_STEP)
     stride = jnp.where(old.energy == jnp.inf, FIRST_STEP, stride)
     is_informed = (new.updates > 0) & (jnp.sum(direction * slope) < 0)
-    return _either(is_informed, new, _downhill(new, stride))
+    return either(is_informed, new, _downhill(new, stride))
 
 
 def _dense(
@@ -133,7 +134,7 @@ def _limited(
 ) -> tuple[Any, Array]:
     begun = LIMITED.init(shift)._replace(count=jnp.ones((), "i4"))  # type: ignore[attr-defined]
     first = begun, jnp.zeros_like(shift), jnp.abs(change).max()
-    memory, position, unit = _either(old.updates > 0, old.curvature, first)
+    memory, position, unit = either(old.updates > 0, old.curvature, first)
     memory = memory._replace(updates=(slope - change) / unit)
     direction, memory = LIMITED.update(slope / unit, memory, position + shift)
     return (memory, position + shift, unit), jnp.where(is_convex, -direction, 0.0)  # type: ignore[operator]
@@ -164,7 +165,3 @@ def _trial(box: Box, state: Descent) -> Array:
 
 def _rounding(energy: Array) -> Array:
     return 2 * jnp.finfo(energy.dtype).eps * jnp.abs(energy)
-
-
-def _either(first: Array, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)

@@ -1,16 +1,11 @@
 """What the methods with a trust region share. Steps are in units of the box's scale."""
 
-from typing import TypeVar
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.descent.differences import magnitude
-
-T = TypeVar("T")
 
 
 def relative_units(box: Box, x: Array) -> Array:
@@ -56,7 +51,3 @@ def next_radius(radius: Array, length: Array, quality: Array) -> Array:
     shrunk = jnp.where(quality >= 0, 0.5, 0.3) * jnp.minimum(length, radius)
     kept = jnp.where(quality > 0.7, jnp.maximum(radius, 2 * length), radius)
     return jnp.where(quality > 0.2, kept, shrunk)
-
-
-def either(first: Array, one: T, other: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core.composite import Terms
+from pisaa_jax.core.pytree import either
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.descent import sqp_model
-from pisaa_jax.descent.regions import either, moved_by, next_radius, relative_units, unheld
+from pisaa_jax.descent.regions import moved_by, next_radius, relative_units, unheld
 from pisaa_jax.descent.sqp_model import Point
 
 FIRST_RADIUS = 0.3  # of each coordinate's magnitude

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.pytree import either, replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import State, iterations_done
 from pisaa_jax.core.step import advance, choose_move, pack, unpack
 from pisaa_jax.search import ladder
 from pisaa_jax.search.counts import minus, plus
 from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Search, Tally, budgeted, either
+from pisaa_jax.search.state import Search, Tally, budgeted
 
 QUENCH_STAGES, STAGES = 12, 40
 SHORTEST_STAGE, SHORTEST_FRUGAL_STAGE = 8, 40  # iterations; a short anneal has fewer stages

@@ -6,13 +6,14 @@ from jax import Array, lax
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.pytree import either
 from pisaa_jax.core.random import Random, deal
 from pisaa_jax.core.state import State
 from pisaa_jax.descent import differences
 from pisaa_jax.search import ladder
 from pisaa_jax.search.counts import minus
 from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Batch, Noise, Search, budgeted, either
+from pisaa_jax.search.state import Batch, Noise, Search, budgeted
 
 REDRAWS = 64  # while most chains start where the energy is infinite
 MOST_SCREENED = 6  # coordinates

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.pytree import either, replace
 from pisaa_jax.descent import sqp
 from pisaa_jax.search import batches, finds, ladder, probing
 from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Descents, Pricing, Search, either
+from pisaa_jax.search.state import Descents, Pricing, Search
 
 MARKUP = 3  # of a price over the least that the evidence calls for
 BLIND_RISE = 10  # while no feasible point is known

@@ -8,11 +8,12 @@ from jax import Array, lax
 
 from pisaa_jax.core.acceptance import finite_or_infinite
 from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.pytree import either
 from pisaa_jax.descent import cma, coordinates, differences, quasi_newton
 from pisaa_jax.search import finds
 from pisaa_jax.search.counts import minus
 from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Descents, Probe, Search, Sweep, budgeted, either
+from pisaa_jax.search.state import Descents, Probe, Search, Sweep, budgeted
 
 WIDE_SPREAD = 0.2  # of the box's scale
 NARROW_SPREAD = 1e-3  # of the best point's magnitude

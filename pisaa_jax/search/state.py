@@ -1,6 +1,6 @@
 """The state of one block of replicates. Everything that decides its future is here."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -169,10 +169,6 @@ class Search(NamedTuple):
 @jax.jit
 def _derived_key(key: Array, turn: Array, stream: Array) -> tuple[Array, Array]:
     return threefry((key[0], key[1]), (turn, stream))
-
-
-def either(first: Array | bool, one: Any, other: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
 
 
 def budgeted(evaluations: Array) -> Array:

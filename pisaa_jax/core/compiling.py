@@ -32,7 +32,7 @@ CPU_OPTIONS: dict[str, Any] = {
 HASTY_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _ONE_AT_A_TIME = threading.Lock()
-FUSED_SUM = 32
+FUSED_SUM = 16  # terms: LLVM unrolls no longer sum, and so leaves it unvectorised
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -70,7 +70,7 @@ def lookup(table: Any, index: Any) -> jax.Array:
 
 def total(vector: Any) -> Any:
     """`vector.sum()`, in pieces short enough for XLA to fuse with what computes them."""
-    if len(vector) > 4 * FUSED_SUM:
+    if len(vector) > 8 * FUSED_SUM:
         return vector.sum()
     return sum(vector[i : i + FUSED_SUM].sum() for i in range(0, max(len(vector), 1), FUSED_SUM))
 

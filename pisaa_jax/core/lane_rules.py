@@ -1,15 +1,19 @@
 """The common operations, applied with the lanes left last where `vmap` would move them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
+from pisaa_jax.core import lane_sums
 from pisaa_jax.core.compiling import store
 from pisaa_jax.core.trigonometry import cosine, sine
 
+LARGE = 1024  # elements; with fewer, one more kernel costs more than it saves
 SHORT_SUM = 16  # up to this length, XLA's own `cumsum` is the faster
 
 # A value, and whether it has the trailing lane axis.
@@ -40,39 +44,66 @@ def apply_in_place(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Arra
     if name == "transpose":
         return lax.transpose(first, (*params["permutation"], len(shape) - 1))
     if name == "concatenate":
-        return lax.concatenate([widen(tagged, lanes) for tagged in inputs], params["dimension"])
+        return _joined([widen(tagged, lanes) for tagged in inputs], params["dimension"])
+    if name == "pad" and not inputs[1][1] and first.size >= LARGE:
+        widths = params["padding_config"]
+        if all(min(low, high) >= 0 and not between for low, high, between in widths):
+            return _padded(first, inputs[1][0], widths)
     if name == "bitcast_convert_type":  # may add or drop a last axis, which `vmap` overlooks
         return jnp.moveaxis(equation.primitive.bind(jnp.moveaxis(first, -1, 0), **params), 0, -1)
     if name == "stack":
-        return jnp.stack([widen(tagged, lanes) for tagged in inputs], params["axis"])
-    if name == "cumsum" and shape[params["axis"]] > SHORT_SUM and jax.default_backend() == "cpu":
-        return _running_sum(first, params["axis"], params["reverse"])
+        axis = params["axis"]
+        return _joined([jnp.expand_dims(widen(tagged, lanes), axis) for tagged in inputs], axis)
+    if name == "reduce_sum" and first.dtype.kind == "f" and first.size and _is_on_cpu():
+        return lane_sums.summed(first, tuple(sorted(params["axes"])))
+    if name == "cumsum" and shape[params["axis"]] > SHORT_SUM and _is_on_cpu():
+        return lane_sums.running_sum(first, params["axis"], params["reverse"])
     if name == "gather" and not inputs[1][1]:
         numbers = params["dimension_numbers"]
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape) - 1))
         wider = {"dimension_numbers": numbers, "slice_sizes": (*params["slice_sizes"], lanes)}
         return equation.primitive.bind(first, inputs[1][0], **(params | wider))
     if name == "scatter-add" and not inputs[1][1]:
-        updates, numbers = widen(inputs[2], lanes), params["dimension_numbers"]
-        window = (*numbers.update_window_dims, updates.ndim - 1)
-        wider = {"dimension_numbers": numbers._replace(update_window_dims=window)}
-        operands = [widen(inputs[0], lanes), inputs[1][0], updates]
-        return equation.primitive.bind(*operands, **(params | wider))
+        return _scatter_add(equation, inputs, lanes)
     return None
 
 
-def _running_sum(values: Array, axis: int, reverse: bool) -> Array:
-    """`cumsum` by shifts that double. Slices vectorise, and XLA's sums over windows do not."""
-    length, values = values.shape[axis], store(values)
-    for doubling in range((length - 1).bit_length()):
-        shift = 2**doubling
-        zeros = jnp.zeros_like(lax.slice_in_dim(values, 0, shift, axis=axis))
-        if reverse:
-            shifted = [lax.slice_in_dim(values, shift, length, axis=axis), zeros]
-        else:
-            shifted = [zeros, lax.slice_in_dim(values, 0, length - shift, axis=axis)]
-        values = store(values + lax.concatenate(shifted, axis))
+def _scatter_add(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Array:
+    """The derivative of indexing. Where indices are known and repeat, most of it can be gathers."""
+    numbers, indices = equation.params["dimension_numbers"], inputs[1][0]
+    updates = widen(inputs[2], lanes)
+    window = (*numbers.update_window_dims, updates.ndim - 1)
+    if isinstance(indices, np.ndarray) and indices.shape[1:] == (1,) and _is_on_cpu():
+        (axis,) = set(range(updates.ndim)) - set(window)
+        if not numbers.operand_batching_dims:
+            fewer, updates = lane_sums.grouped(indices[:, 0], updates, axis)
+            indices = fewer[:, None]
+    wider = {"dimension_numbers": numbers._replace(update_window_dims=window)}
+    return equation.primitive.bind(
+        widen(inputs[0], lanes), indices, updates, **(equation.params | wider)
+    )
+
+
+def _joined(parts: list[Array], axis: int) -> Array:
+    """Alone, a concatenation copies blocks. Fused, it computes its parts one number at a time."""
+    if sum(part.size for part in parts) < LARGE:
+        return lax.concatenate(parts, axis)
+    return store(lax.concatenate(store(parts), axis))
+
+
+def _padded(values: Array, filler: Array, widths: Sequence[tuple[int, int, int]]) -> Array:
+    for axis, (low, high, _) in enumerate(widths):
+        if low or high:
+            before, after = (
+                jnp.full((*values.shape[:axis], width, *values.shape[axis + 1 :]), filler)
+                for width in (low, high)
+            )
+            values = _joined([part for part in (before, values, after) if part.size], axis)
     return values
+
+
+def _is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def widen(tagged: Tagged, lanes: int) -> Array:

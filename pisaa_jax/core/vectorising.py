@@ -9,6 +9,7 @@ since loops, branches and the rules of other libraries depend on that. What cann
 operation at a time is left to `vmap` whole: effects, mutable references and outer derivatives.
 """
 
+import collections
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -117,10 +118,24 @@ def _evaluate(
     def read(var: Any) -> Tagged:
         return (var.val, False) if isinstance(var, Literal) else values[var]
 
+    shared = _shared_gathers(jaxpr)
     for equation in jaxpr.eqns:
         outputs = _apply(equation, [read(var) for var in equation.invars], lanes)
+        if shared.intersection(equation.outvars) and outputs[0][1]:
+            outputs = [(store(value), has_lanes) for value, has_lanes in outputs]
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(var) for var in jaxpr.outvars]
+
+
+def _shared_gathers(jaxpr: Jaxpr) -> set[Any]:
+    """Values like `x[i] - x[j]` that are read twice. XLA would keep both gathers instead."""
+    reads = collections.Counter(id(var) for equation in jaxpr.eqns for var in equation.invars)
+    gathered = {id(e.outvars[0]) for e in jaxpr.eqns if e.primitive.name == "gather"}
+    return {
+        e.outvars[0]
+        for e in jaxpr.eqns
+        if len(gathered.intersection(map(id, e.invars))) > 1 and reads[id(e.outvars[0])] > 1
+    }
 
 
 def _apply(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> list[Tagged]:

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from pisaa_jax.core.problem import working_dtype
 from pisaa_jax.core.pytree import Constant, pytree, static
+from pisaa_jax.intake.indices import with_fixed_indices
 
 # On integers these wrap or truncate in JAX, where Python's own integers are exact.
 GROWING = {"mul", "pow", "integer_pow", "shift_left"}
@@ -135,7 +136,7 @@ def trace(
     with strict(True), jax.default_matmul_precision("highest"):
         # The wrapper is new each time, so JAX never serves an earlier trace.
         traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(list(arguments), x)
-    jaxpr = traced.jaxpr
+    jaxpr = with_fixed_indices(traced)
     return Program(
         Code(jaxpr, owner),
         bool(working_dtype() == np.float64),

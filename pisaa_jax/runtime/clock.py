@@ -1,5 +1,6 @@
 """Turns a budget and the time into grants, and says when a run must halt."""
 
+import collections
 import contextlib
 import math
 import signal
@@ -27,6 +28,11 @@ class Pace(NamedTuple):
     longest_chunk: float = 1
     is_compiled: bool = False
 
+    def is_known(self, seconds_left: float) -> bool:
+        """Until a chunk has had its full length, the pace holds compiling and fixed costs."""
+        longest = self.longest_chunk * self.seconds_per_evaluation
+        return self.is_compiled and longest > min(CHUNK_SECONDS, seconds_left)
+
 
 class Clock:
     """The time is read in `tick`, where all processes agree on it."""
@@ -37,7 +43,8 @@ class Clock:
         self._requested = self._agreed = 0  # places in INTERRUPTIONS, counted from 1
         self._paces: dict[str, Pace] = {}
         self._warm_at = 0.0  # when the chains had first moved
-        self._finishing, self._was_finishing = 0.0, False  # seconds of the last such stretch
+        self._finishing, self._was_finishing = (0.0, 0.0), False  # the last two such stretches
+        self._explored: collections.Counter[str] = collections.Counter()  # steps, by activity
 
     def tick(self) -> float:
         self.elapsed, agreed = self._agree(time.monotonic() - self._started, self._requested)
@@ -63,17 +70,24 @@ class Clock:
         if budget.seconds == math.inf:
             return Grant(budget.iterations, budget.evaluations, chunk)
         if not report.is_finishing:
-            left -= min(budget.seconds / 5, 2 * max(self._finishing, 0.05))
-        # Until a chunk has had its full length, the pace holds compiling and fixed costs.
-        is_known = pace.is_compiled and chunk < pace.longest_chunk
-        horizon = report.evaluations + max(left, 0) / each if is_known else math.inf
+            left -= min(budget.seconds / 5, 2 * max(*self._finishing, 0.05))
+        # A step that finishes also plans what comes next, so it needs the pace of the main work.
+        if report.is_finishing or not pace.is_known(left):
+            pace = self._paces.get(
+                max(self._explored, key=self._explored.__getitem__, default=""), pace
+            )
+        affordable = max(left, 0) / pace.seconds_per_evaluation if pace.is_known(left) else math.inf
+        horizon = report.evaluations + affordable
         used = self._warm_at and (self.elapsed - self._warm_at) / (budget.seconds - self._warm_at)
         return Grant(budget.iterations, budget.evaluations, chunk, horizon, used)
 
     def measure(self, before: Report, after: Report, seconds: float) -> None:
         """Follow the speed of each activity. A step that had to compile is soon forgotten."""
         if before.is_finishing:
-            self._finishing = seconds + self._finishing * self._was_finishing
+            earlier, last = self._finishing
+            self._finishing = (earlier, last + seconds) if self._was_finishing else (last, seconds)
+        else:
+            self._explored[before.activity] += 1
         self._was_finishing = before.is_finishing
         if after.iterations > before.iterations:
             self._warm_at = self._warm_at or self.elapsed

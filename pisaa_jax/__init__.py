@@ -7,12 +7,14 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from pisaa_jax import moves, plot, presets, problems
+    from pisaa_jax.api.density_of_states import density_of_states
     from pisaa_jax.api.least_squares import least_squares
     from pisaa_jax.api.minimize import minimize
     from pisaa_jax.api.result import Result
     from pisaa_jax.api.sample import sample
     from pisaa_jax.api.samples import Samples
     from pisaa_jax.api.scipy_method import scipy_method
+    from pisaa_jax.api.states import States
     from pisaa_jax.core import schedules
     from pisaa_jax.core.algorithm import run
     from pisaa_jax.core.move import Move, Proposal
@@ -31,6 +33,8 @@ _HOMES = {
     "Proposal": "core.move",
     "Result": "api.result",
     "Samples": "api.samples",
+    "States": "api.states",
+    "density_of_states": "api.density_of_states",
     "least_squares": "api.least_squares",
     "minimize": "api.minimize",
     "moves": "moves",
@@ -54,6 +58,8 @@ __all__ = [
     "Proposal",
     "Result",
     "Samples",
+    "States",
+    "density_of_states",
     "least_squares",
     "minimize",
     "moves",

@@ -14,6 +14,7 @@ FLOORS = [
     {"moves", "problems", "descent"},
     {"methods", "presets"},
     {"search", "sampling"},
+    {"volumes"},
     {"intake", "runtime"},
     {"api"},
     {"plot"},
@@ -30,8 +31,9 @@ FORBIDDEN = {
     "files": {"jax", "chex", "optax"},
     "search": HOST | PARTICULAR | {"pisaa_jax.files"},
     "sampling": HOST | PARTICULAR | {"pisaa_jax.files"},
-    "runtime": PARTICULAR | {"pisaa_jax.search", "pisaa_jax.sampling"},
-    "intake": PARTICULAR | {"pisaa_jax.search", "pisaa_jax.sampling"},
+    "volumes": HOST | PARTICULAR | {"pisaa_jax.files"},
+    "runtime": PARTICULAR | {"pisaa_jax.search", "pisaa_jax.sampling", "pisaa_jax.volumes"},
+    "intake": PARTICULAR | {"pisaa_jax.search", "pisaa_jax.sampling", "pisaa_jax.volumes"},
     "api": PARTICULAR,
 }
 

@@ -16,6 +16,9 @@ def public_surface():
         yield from described(f"Partition.{name}", getattr(pj.Partition, name))
     for name in ("resample", "expectation", "quantile", "to_arviz"):
         yield from described(f"Samples.{name}", getattr(pj.Samples, name))
+    for name in ("log_fraction_below", "log_partition", "heat_capacity"):
+        for method in (name, f"{name}_error"):
+            yield from described(f"States.{method}", getattr(pj.States, method))
     commands = next(action.choices for action in parser()._actions if action.choices)
     for name, command in commands.items():
         yield from (f"pisaa {name} {flag}" for flag in command._option_string_actions)
@@ -23,7 +26,7 @@ def public_surface():
 
 def described(name, value):
     yield name
-    if value in (pj.Result, pj.Samples):  # users read these, and never build them
+    if value in (pj.Result, pj.Samples, pj.States):  # users read these, and never build them
         members = [field.name for field in dataclasses.fields(value)]
         members += [key for key, member in vars(value).items() if isinstance(member, property)]
         yield from (f"{name}.{member}" for member in members if not member.startswith("_"))

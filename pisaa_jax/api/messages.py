@@ -7,6 +7,7 @@ MESSAGES = {
     "budget": "Used up the budget.",
     "target": "Reached the target.",
     "target_ess": "Reached target_ess.",
+    "precise": "Measured the volumes down to the lowest energies found.",
     "callback": "Stopped by the callback.",
     "SIGINT": "Interrupted by Ctrl-C.",
     "SIGTERM": "Interrupted by SIGTERM.",

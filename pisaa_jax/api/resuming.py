@@ -100,7 +100,7 @@ def load(
         population, energy = arrays[prefix + "population"], arrays[prefix + "energy"]
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise _refusal(path, f"it is damaged: {type(error).__name__}: {error}") from None
-    if settings["task"] != "sample" and energy.dtype != working_dtype():
+    if settings["task"] in ("minimize", "least_squares") and energy.dtype != working_dtype():
         return state  # `restore` has evaluated its points anew
     points, saved = population.reshape(-1, *population.shape[2:]), energy.ravel()
     # With constraints, a chain's energy holds the prices of its time.

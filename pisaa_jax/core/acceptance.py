@@ -97,9 +97,7 @@ def finite_or_infinite(energy: Array) -> Array:
 
 
 def step_factor(scene: Scene, energy: Array) -> Array:
-    """The paper's `j / (m + 1)`."""
-    subregion = scene.target.locate(scene.replicate, energy).astype(energy.dtype)
-    return (subregion + 1) / (scene.target.partition.subregions + 1)
+    return scene.target.partition.step_factor(scene.target.locate(scene.replicate, energy))
 
 
 def _step_correction(scene: Scene, old: Array, new: Array, noise: Any) -> Array:

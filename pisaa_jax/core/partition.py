@@ -63,6 +63,10 @@ class Partition:
         """The desired shares of visits, π."""
         return jax.nn.softmax(-self.decay * jnp.arange(self.subregions, dtype=float))
 
+    def step_factor(self, subregion: Array) -> Array:
+        """For moves that are scaled by subregion: the paper's `j / (m + 1)`."""
+        return (subregion.astype(float) + 1) / (self.subregions + 1)
+
     def locate(self, energy: Array, anchor: Any = 0.0, temperature: Any = 1.0) -> Array:
         """The subregion of each energy. A following partition is placed by the other two."""
         level = (energy - anchor) / temperature if self.follows else energy

@@ -2,6 +2,7 @@
 
 from pisaa_jax.plot.densities import draws
 from pisaa_jax.plot.graphs import network
+from pisaa_jax.plot.heat import heat_capacity
 from pisaa_jax.plot.pairs import corner
 from pisaa_jax.plot.runs import acceptance, convergence, visits, weights
 from pisaa_jax.plot.shapes import fold, restoration
@@ -12,6 +13,7 @@ __all__ = [
     "corner",
     "draws",
     "fold",
+    "heat_capacity",
     "network",
     "restoration",
     "visits",

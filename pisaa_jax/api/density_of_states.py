@@ -1,0 +1,174 @@
+"""`density_of_states`."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pisaa_jax.api import resuming, settings
+from pisaa_jax.api.messages import MESSAGES
+from pisaa_jax.api.options import Options
+from pisaa_jax.api.running import Call, running
+from pisaa_jax.api.states import States
+from pisaa_jax.core.algorithm import Algorithm, individual
+from pisaa_jax.core.checks import is_traced
+from pisaa_jax.core.plan import Arrays
+from pisaa_jax.core.problem import Problem
+from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.schedules import PowerLaw
+from pisaa_jax.intake.objective import Objective, read_objective
+from pisaa_jax.runtime.fleet import cores
+from pisaa_jax.volumes import chains, storing
+from pisaa_jax.volumes.estimate import Volumes
+from pisaa_jax.volumes.plan import Surveyor
+from pisaa_jax.volumes.state import Recipe, Survey
+
+POPULATION, REPLICATES_PER_CORE = 8, 8
+SHORTEST_CHAIN = 5000  # iterations; a small budget gets few chains, since each has far to go
+USUAL_ITERATIONS, USUAL_IN_PYTHON = 300_000, 10_000  # with no budget; it may take 4 times as many
+LARGE_ERROR = 0.5
+NO_MEANING = {
+    "temperature": "it measures all temperatures at once; ask the result for one",
+    "gain": "it takes θ from the flows between its levels, which needs no gain",
+    "partition": "it places its own edges",
+    "target_ess": "with no budget it runs until its errors are small",
+}
+
+
+def density_of_states(
+    energy: Callable[..., Any] | Problem,
+    bounds: Any = None,
+    args: Any = (),
+    *,
+    x0: Any = None,
+    seed: Any = 0,
+    method: str = "pisaa",
+    population: int | None = None,
+    replicates: int | None = None,
+    iterations: int | None = None,
+    max_evaluations: int | None = None,
+    max_time: float | None = None,
+    target_ess: None = None,
+    moves: Any = None,
+    temperature: None = None,
+    gain: None = None,
+    partition: None = None,
+    polish: bool = True,
+    progress: bool = False,
+    callback: Callable[..., Any] | None = None,
+    checkpoint: Any = None,
+    devices: Any = None,
+    integrality: Any = None,
+    vectorized: bool = False,
+    workers: Any = None,
+) -> States:
+    """Measure how much of the space lies at each value of `energy(x, *args)`, down to the lowest.
+
+    The keywords are those of `sample`. `temperature`, `gain`, `partition` and `target_ess` must
+    stay None, and nothing is polished. With no budget it runs until its errors are about 0.07.
+
+    >>> import pisaa_jax as pj
+    >>> states = pj.density_of_states(lambda x: x.sum(), [(0, 1)] * 2, iterations=10_000)
+    >>> round(states.log_fraction_below(0.1))  # the log of 0.1 ** 2 / 2
+    -5
+    """
+    given = locals()
+    started, options = time.monotonic(), Options.among(given)
+    for name, why in NO_MEANING.items():
+        if given[name] is not None:
+            raise ValueError(f"density_of_states takes no {name}: {why}")
+    if options.traits.shrinking or not options.traits.bias:
+        raise ValueError(
+            f"method {method} has no bias over the whole space, so it finds no volumes"
+        )
+    function = energy, bounds, args, x0, integrality, vectorized, workers
+    checks = options.budget.evaluations / 20
+    objective = read_objective(*function, most_checks=checks, traced=is_traced(options.seed))
+    _require_volume(objective)
+    usual = math.inf
+    if not options.has_budget:
+        usual = USUAL_IN_PYTHON if objective.host else USUAL_ITERATIONS
+        options.iterations = 4 * usual
+    resuming.settle_options(options)
+    _choose_sizes(objective, options)
+
+    with running(objective, options, started) as run:
+        run.set_aside(objective.checks)
+        algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.fleet.mesh)
+        count = run.sizes[0] * run.sizes[1] // algorithm.population
+        recipe = Recipe(algorithm, count, options.seed, objective.x0, usual)
+        plan = Surveyor(recipe, run.fleet)
+
+        def restore(header: resuming.Header, arrays: Arrays) -> Survey:
+            return plan.restored(arrays, header["iterations"], header["evaluations"])
+
+        call = Call("density_of_states", energy, args)
+        last, reason = run.drive(plan, call, storing.most_bytes(recipe), restore)
+        found, ceiling = plan.volumes(last), chains.forbidden()
+    message = MESSAGES[reason]
+    if found is None or found.energy[0] >= ceiling:
+        cause = "the run was too short" if found is None else "no point had a finite energy"
+        found, message = None, f"No volume was measured, because {cause}. {message}"
+    return States(
+        nfev=objective.checks + (objective.host or last).evaluations,
+        nit=last.iterations,
+        success=found is not None and reason not in ("SIGINT", "SIGTERM"),
+        message=message,
+        diagnostics=(*_notes(found, last), *objective.notes),
+        _volumes=found,
+        _forbidden=ceiling,
+    )
+
+
+def _require_volume(objective: Objective) -> None:
+    if objective.is_traced:
+        raise TypeError(
+            "density_of_states cannot run inside jit or vmap: the host places its edges"
+        )
+    if objective.layout.log_box is not None:
+        raise ValueError(
+            "a share of a Box with log= could mean two things. Give the bounds of the logarithm, "
+            "and let the energy take the exponential; or leave log= out"
+        )
+    if objective.box is not None and np.isinf(objective.box.upper - objective.box.lower).any():
+        raise ValueError("density_of_states needs finite bounds, since it measures shares of them")
+
+
+def _choose_sizes(objective: Objective, options: Options) -> None:
+    """Many small replicates, since the errors come from how they differ."""
+    most = 32 if objective.host else POPULATION * REPLICATES_PER_CORE * max(2, cores())
+    most = min(most, settings.COMFORTABLE_ELEMENTS // individual(objective.problem).size)
+    chains = 2 ** int(math.log2(max(4, min(most, options.budget.evaluations / SHORTEST_CHAIN))))
+    if objective.x0 is None or objective.x0.ndim == individual(objective.problem).ndim:
+        options.population = options.population or int(np.clip(chains // 8, 1, POPULATION))
+    population = (options.population or len(objective.x0)) if options.traits.population else 1
+    options.replicates = options.replicates or max(4, chains // population)
+
+
+def _algorithm(objective: Objective, options: Options, population: int) -> Algorithm:
+    moves = chains.box_moves()
+    algorithm = settings.build(objective, options, population, moves=moves, gain=0.0)
+    problem = algorithm.problem
+    # A local move gives its own change, which knows nothing of a stand-in for infinity.
+    if not any(move.local for move in algorithm.moves):
+        problem = chains.with_finite_energy(problem)
+    return replace(algorithm, problem=problem, temperature=PowerLaw(np.inf))
+
+
+def _notes(found: Volumes | None, run: Survey) -> list[str]:
+    if found is None:
+        return []
+    notes, lowest = [], float(found.energy[0])
+    if run.best_energy < lowest and run.levels.locate(np.asarray(lowest)) > 0:
+        notes.append(
+            f"Chains met energies down to {run.best_energy:.7g}, but none went between there and "
+            "the top, so those are left out, and low temperatures may be wrong. Raise the budget."
+        )
+    if not (error := found.lowest_error()) < LARGE_ERROR:
+        notes.append(
+            f"The replicates disagree: at the lowest energies the log share is uncertain by "
+            f"{error:.2g}. Look at each answer's error, or raise the budget."
+        )
+    return notes

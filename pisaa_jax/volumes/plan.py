@@ -1,0 +1,183 @@
+"""The plan of a survey: descend and cut levels, learn their masses as θ, then draw with θ fixed.
+
+This is diffusive nested sampling (Brewer, Pártay and Csányi, 2011) on PISAA's loop.
+"""
+
+import numpy as np
+from scipy.special import log_softmax
+
+from pisaa_jax.core import algorithm as core
+from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.plan import Arrays, Grant, Report, Spread
+from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.schedules import PowerLaw
+from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.state import State
+from pisaa_jax.sampling import starts
+from pisaa_jax.sampling.chains import fetch, send
+from pisaa_jax.volumes import chains, estimate, levels, pacing, storing
+from pisaa_jax.volumes.levels import Levels
+from pisaa_jax.volumes.state import DRAWING, Recipe, Survey
+
+FRONT_DECAY = 0.5  # λ in a descent: most chains follow the lowest level, and can still climb out
+PATIENCE = 16  # steps of a descent with no cut, before it ends
+FINEST_STEP = 100  # units in the last place of a coordinate
+ADAPTATION = 0.03
+ENOUGH = 0.07  # with no budget: the error of the lowest level's log share
+
+
+class Surveyor:
+    """A `Plan`. Whatever the chunks, a budget in iterations or evaluations gives the same run."""
+
+    def __init__(self, recipe: Recipe, spread: Spread) -> None:
+        self.recipe, self.spread = recipe, spread
+
+    def init(self) -> Survey:
+        recipe, algorithm, generator = self.recipe, self.recipe.algorithm, self.recipe.generator(0)
+        x = starts.first_points(algorithm, recipe.x0, recipe.replicates, generator)
+        energy = np.full(x.shape[:2], np.inf, algorithm.rates.dtype)
+        keys = generator.integers(2**32, size=(recipe.replicates, 2), dtype="u4")
+        whole = Levels.whole(len(algorithm.moves), energy.dtype)
+        counts = np.zeros((2, len(algorithm.moves), recipe.room), np.int64)
+        run = Survey((), (), whole, x, energy, np.zeros((0, recipe.chains), energy.dtype), counts)
+        return self._begun(run, core.begin(self._algorithm(run), keys, x, energy))
+
+    def step(self, run: Survey, grant: Grant) -> Survey:
+        if run.activity == "starting":
+            return self._start(run, grant)
+        count, cost = pacing.next_chunk(self.recipe, run, grant)
+        if count == 0 and run.stage < DRAWING:
+            return self._next_stage(run)
+        if count == 0:
+            is_counted = run.iterations >= grant.iterations
+            return run._replace(outcome="iterations" if is_counted else "max_evaluations")
+        look, run = pacing.next_look(self.recipe, run), self._advance(run, count, cost)
+        if run.done < look:
+            return run
+        return self._cut(run) if run.stage < DRAWING else self._ended_if_precise(run)
+
+    def report(self, run: Survey) -> Report:
+        activity = "chains" if run.stage else run.activity
+        spent = run.iterations, run.evaluations
+        return Report(*spent, run.best_energy, activity, run.outcome, run.stage > 0)
+
+    def best_x(self, run: Survey) -> np.ndarray:
+        state = fetch(self.spread, run.blocks)
+        return _lowest(state)
+
+    def stored(self, run: Survey) -> Arrays:
+        return storing.stored(run, fetch(self.spread, run.blocks))
+
+    def restored(self, arrays: Arrays, iterations: int, evaluations: int) -> Survey:
+        fresh = self.init()._replace(iterations=iterations, evaluations=evaluations)
+        return self._placed(*storing.restored(fresh, fetch(self.spread, fresh.blocks), arrays))
+
+    def volumes(self, run: Survey) -> estimate.Volumes | None:
+        if run.stage < DRAWING or len(run.records) < 2:
+            return None
+        shares = self._log_shares(run)
+        return estimate.volumes(run.levels, shares, run.records, self.recipe.replicates)
+
+    def _start(self, run: Survey, grant: Grant) -> Survey:
+        if grant.evaluations < self.recipe.chains:
+            return run._replace(outcome="max_evaluations")
+        blocks = self.spread.map(lambda _, *b: chains.evaluated(*b), run.algorithms, run.blocks)
+        state = fetch(self.spread, blocks)
+        run = run._replace(seat_energy=state.energy, stage=1, evaluations=self.recipe.chains)
+        return self._begun(run, state)
+
+    def _advance(self, run: Survey, count: int, cost: int) -> Survey:
+        times = pacing.record_times(run)
+        lengths = np.diff(np.minimum(times, count), prepend=0).astype("i4")
+        ends = self.spread.map(lambda _, *b: chains.chunk(*b, lengths), run.algorithms, run.blocks)
+        energies, counts = zip(*self.spread.gather([end and end[1] for end in ends]), strict=True)
+        new = np.concatenate(energies, 1).reshape(len(times), -1)[times <= count]
+        records, thinning = np.concatenate([run.records, new]), run.thinning
+        if len(records) >= pacing.most_records(self.recipe):
+            records, thinning = records[1::2], 2 * thinning
+        return run._replace(
+            blocks=tuple(end and end[0] for end in ends),
+            records=records,
+            counts=run.counts + np.sum(counts, axis=0),
+            done=run.done + count,
+            thinning=thinning,
+            iterations=run.iterations + count,
+            evaluations=run.evaluations + cost,
+            best_energy=min(run.best_energy, float(new.min(initial=np.inf))),
+        )
+
+    def _cut(self, run: Survey) -> Survey:
+        recipe, state = self.recipe, fetch(self.spread, run.blocks)
+        old, late = levels.with_tuned_steps(run.levels, *run.counts), run.records[8:]
+        room = 0 if _has_met_rounding(recipe, old, state) else recipe.room - old.size
+        new = levels.lowered(old, late, room, recipe.size)
+        if new.size == old.size:
+            is_over = not room or run.done >= PATIENCE * recipe.descent_step
+            return self._next_stage(run) if is_over else run
+        luck = recipe.generator(1, run.iterations).random(state.energy.shape)
+        stays = luck < 1 - recipe.importance(old.size).sum() / recipe.importance(new.size).sum()
+        x = np.where(_widened(stays, run.seat_x), state.population, run.seat_x)
+        energy = np.where(stays, state.energy, run.seat_energy)
+        return self._begun(run._replace(levels=new, seat_x=x, seat_energy=energy), state)
+
+    def _next_stage(self, run: Survey) -> Survey:
+        state, new = fetch(self.spread, run.blocks), run.levels
+        x, energy = state.population, state.energy
+        if run.activity == "descending":  # the lowest chain stays, so that no basin is lost
+            stays = energy == energy.min()
+            stays &= np.cumsum(stays).reshape(stays.shape) == 1
+            x = np.where(_widened(stays, x), x, run.seat_x)
+            energy = np.where(stays, energy, run.seat_energy)
+        elif len(run.records):
+            new = estimate.learned(new, self._log_shares(run), run.records)
+            new = levels.with_tuned_steps(new, *run.counts)
+            new = levels.respaced(new, run.records, self.recipe.room)
+        state = state._replace(population=x, energy=energy, energy_residual=np.zeros_like(energy))
+        run = run._replace(levels=new, seat_x=x, seat_energy=energy, stage=run.stage + 1)
+        return self._begun(run, state)
+
+    def _ended_if_precise(self, run: Survey) -> Survey:
+        found = self.volumes(run)
+        is_precise = found is not None and found.lowest_error() < ENOUGH
+        return run._replace(outcome="precise") if is_precise else run
+
+    def _log_shares(self, run: Survey) -> np.ndarray:
+        """The desired shares of visits, π."""
+        if run.activity == "descending":
+            return log_softmax(-FRONT_DECAY * np.arange(run.levels.size))
+        return log_softmax(np.log(self.recipe.importance(run.levels.size)))
+
+    def _algorithm(self, run: Survey) -> Algorithm:
+        partition = chains.Edges.of(run.levels, self.recipe.room)
+        adaptation = PowerLaw(ADAPTATION * (run.stage < DRAWING))
+        return replace(self.recipe.algorithm, partition=partition, adaptation=adaptation)
+
+    def _begun(self, run: Survey, state: State) -> Survey:
+        """With new levels or a new stage, the records begin anew."""
+        thinning = pacing.first_thinning(self.recipe, run.stage)
+        run = run._replace(records=run.records[:0], counts=0 * run.counts, done=0)
+        return self._placed(run._replace(thinning=thinning), state)
+
+    def _placed(self, run: Survey, state: State) -> Survey:
+        theta, algorithm = np.zeros_like(state.theta), self._algorithm(run)
+        theta[:, : run.levels.size] = run.levels.log_mass - self._log_shares(run)
+        blocks = send(self.spread, state._replace(theta=theta))
+        return run._replace(blocks=blocks, algorithms=self.spread.place(lambda _: algorithm))
+
+
+def _has_met_rounding(recipe: Recipe, found: Levels, state: State) -> bool:
+    """Whether steps on the lowest level are too short for the coordinates to follow."""
+    box = recipe.algorithm.problem.space
+    if not isinstance(box, Box):
+        return False
+    x = _lowest(state)
+    step = chains.FIRST_STEP * np.exp(found.log_steps[0, 0]) * box.scale
+    return bool(((step < FINEST_STEP * np.spacing(np.abs(x))) & (box.scale > 0)).any())
+
+
+def _lowest(state: State) -> np.ndarray:
+    return state.population[np.unravel_index(state.energy.argmin(), state.energy.shape)]
+
+
+def _widened(flags: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return flags.reshape(flags.shape + (1,) * (like.ndim - flags.ndim))

@@ -28,6 +28,7 @@ GENTLE_GAIN = schedules.gain(hold=3000, high=0.003)
 FRUGAL_EVALUATIONS = 20_000  # for each coordinate; with fewer, local methods beat the chains
 FRUGAL_POPULATION = 16
 DESCENTS = 8  # at a time for each replicate, where evaluations are cheap
+WALKERS, FEWEST_WALKED = 32, 6  # in a block; coordinates, since with fewer restarts find as much
 MOST_DIFFERENCES = 100  # coordinates of a compiled function; ten times as many in Python
 MOST_CMA_COORDINATES = 300  # beyond this a full covariance costs more than it can learn
 MOST_SAMPLES = 2048
@@ -127,6 +128,7 @@ def _recipe(
     x0, costs = objective.x0, [move.evaluations(population) for move in algorithm.moves]
     is_ours = polishes_box and interact and options.temperature is None  # the plan, that is
     is_plain_python = objective.host is not None and terms is None
+    walks = is_ours and slopes == "gradient" and terms is None and not objective.is_traced
     return Recipe(
         space=algorithm.problem.space,
         x0=None if x0 is None else xp.asarray(x0, individual(algorithm.problem).dtype),
@@ -147,6 +149,7 @@ def _recipe(
         polishes=bool(options.polish),
         slopes=slopes,
         descents=min(descents, population),
+        walkers=WALKERS * (walks and not frugal and objective.dimension >= FEWEST_WALKED),
         batch=batch,
         most_samples=most_samples,
         is_frugal=frugal and is_ours and not objective.is_traced,

@@ -2,12 +2,13 @@
 
 import copy
 import dataclasses
+import functools
 import math
 
 import jax
 import numpy as np
 
-from pisaa_jax.api import concluding, resuming, searching, traced
+from pisaa_jax.api import concluding, glancing, resuming, searching, traced
 from pisaa_jax.api.options import Options
 from pisaa_jax.api.outcome import search_result
 from pisaa_jax.api.result import History, Result
@@ -22,6 +23,7 @@ from pisaa_jax.search import storing
 from pisaa_jax.search.team import Blocks, Goal, Refine, Team
 
 DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
+LONG_SECONDS, LONG_EVALUATIONS = 20, 10**7  # a run this long will need all of its programs
 EXACT_SHARE, MOST_EXACT = 0.02, 2000  # of max_evaluations: kept in case float32 does not suffice
 
 
@@ -32,7 +34,7 @@ def solve(objective: Objective, options: Options, call: Call, started: float) ->
         traced.check(options)
         return traced.minimize_traced(objective, options)
     resuming.settle_options(options)
-    result, x, reason = _search(objective, copy.copy(options), call, started)
+    result, x, reason = _glance_or_search(objective, options, call, started, objective.checks)
     if objective.function.is_vector and np.isfinite(result.replicate_fun).any():
         result = _with_value(result, result.fun, result.nfev)
     is_checked = objective.program is not None and not objective.function.is_vector
@@ -66,7 +68,8 @@ def _go_on(
     if descends:
         options.population, options.replicates, options.max_time = 1, 1, None
         options.moves, options.callback = None, None
-    second, x, new_reason = _search(objective, options, call, started, first.nfev, descends)
+    search = functools.partial(_search, only_descends=True) if descends else _glance_or_search
+    second, x, new_reason = search(objective, options, call, started, first.nfev)
     if not descends:
         earlier, later = first.trace, second.trace
         trace = later._replace(
@@ -82,17 +85,33 @@ def _go_on(
     return dataclasses.replace(result, x=second.x, replicate_x=rows), x, reason
 
 
+def _glance_or_search(
+    objective: Objective, options: Options, call: Call, started: float, earlier: int
+) -> tuple[Result, np.ndarray, str]:
+    """Also return the best point as it was searched, and why the search ended."""
+    if not glancing.applies(objective, options):
+        return _search(objective, options, call, started, earlier)
+    seen, result = glancing.glanced(objective, options)
+    lowest, earlier = seen.x[seen.energy.argmin()], earlier + seen.evaluations
+    if result is not None:
+        return dataclasses.replace(result, nfev=earlier), lowest, "converged"
+    found = _search(objective, options, call, started, earlier)
+    # The search did not see the glance's points, so that its verdict is its own.
+    if found[0].fun > seen.energy.min() + seen.tolerance:
+        given = dataclasses.replace(objective, x0=lowest.astype(float))
+        return _search(given, options, call, started, found[0].nfev)
+    return found
+
+
 def _search(
     objective: Objective,
     options: Options,
     call: Call,
     started: float,
-    earlier: int | None = None,
+    earlier: int,
     only_descends: bool = False,
 ) -> tuple[Result, np.ndarray, str]:
-    """Also return the best point as it was searched, and why the search ended."""
-    host, problem = objective.host, objective.problem
-    earlier = objective.checks if earlier is None else earlier
+    host, problem, options = objective.host, objective.problem, copy.copy(options)
     kept = concluding.evaluations(objective)
     if objective.program is not None and not kept:
         share = int(min(options.budget.evaluations * EXACT_SHARE, MOST_EXACT))
@@ -109,7 +128,7 @@ def _search(
             replace(algorithm, mesh=run.fleet.mesh),
             searching.beginning(objective, options, algorithm, run.sizes, run.fleet.block),
             run.fleet,
-            Goal(options.has_budget, options.target, problem.exact_energy),
+            Goal(options.has_budget, options.target, problem.exact_energy, _is_long(options)),
             _refiner(problem, run.clock) if objective.box is None and options.polish else None,
             lambda: (host.best_x, host.best_energy) if host else (None, np.inf),
         )
@@ -130,6 +149,12 @@ def _search(
         result, x = search_result(objective, options, run.sizes, algorithm, team, blocks, reason)
         result = concluding.concluded(objective, result, x, team.on_host(blocks))
     return dataclasses.replace(result, nfev=result.nfev + earlier), x, reason
+
+
+def _is_long(options: Options) -> bool:
+    budget = options.budget
+    is_short = budget.seconds < LONG_SECONDS or budget.evaluations < LONG_EVALUATIONS
+    return options.has_budget and options.iterations is None and not is_short
 
 
 def _with_value(result: Result, fun: float, nfev: int) -> Result:

@@ -14,7 +14,7 @@ from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import State, iterations_done
 from pisaa_jax.core.step import advance, choose_move, pack, unpack
 from pisaa_jax.search import ladder
-from pisaa_jax.search.counts import minus, plus
+from pisaa_jax.search.counts import ENDLESS, minus, plus
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search, Tally, budgeted
 
@@ -32,7 +32,7 @@ def run(
     algorithm = tuned(recipe, algorithm, state)
     ends = annealing.stage_end, limits.iterations
     most = budgeted(jnp.minimum(*(minus(end, place.iterations) for end in ends)))
-    room = budgeted(_room(recipe, state, limits))
+    affordable = budgeted(room(recipe, state, limits))
     pause = budgeted(minus(limits.pause, place.evaluations))
     costs, first_turn = recipe.costs.astype("i4"), annealing.chains.iteration[0]
 
@@ -40,7 +40,7 @@ def run(
         return costs[choose_move(annealing.rates, (first_turn + done) % 2**30)]
 
     def has_room(loop: tuple[State, Array, Array]) -> Array:
-        return (loop[1] < most) & (loop[2] + cost_of(loop[1]) <= room)
+        return (loop[1] < most) & (loop[2] + cost_of(loop[1]) <= affordable)
 
     def iterate(loop: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         chains, done, spent = loop
@@ -105,7 +105,7 @@ def open_stage(recipe: Recipe, state: Search, limits: Limits) -> Search:
     is_quench = _is_quench(recipe, state)
     stages = jnp.where(is_quench, QUENCH_STAGES, STAGES)
     iterations = jnp.minimum(
-        jnp.minimum(state.room(limits), _room(recipe, state, limits))
+        jnp.minimum(state.room(limits), room(recipe, state, limits))
         / iteration_cost(recipe, state),
         minus(limits.iterations, place.iterations),
     )
@@ -125,8 +125,11 @@ def open_stage(recipe: Recipe, state: Search, limits: Limits) -> Search:
     if recipe.chains >= 16 and recipe.is_box:
         # Hot chains whose energies differ far less than the temperature feel nothing.
         is_too_hot = (place.repeats > 0) & (stage < STAGES // 4) & (felt > 0) & (scale > 4 * felt)
+        # Copies that selection made in the last round also differ little, until they have melted.
+        is_too_hot &= ~(place.walks & (place.round > 1) & (state.findings.stalls == 0))
         scale = jnp.where(is_too_hot & ~is_quench, felt, scale)
-    high, low = ladder.ends(recipe, scale, state.findings.stalls)
+    ends_the_run = place.is_last & (minus(limits.iterations, 0) < ENDLESS / 2)
+    high, low = ladder.ends(recipe, scale, state.findings.stalls, place.walks & ~ends_the_run)
     cooling = high * (low / high) ** (stage.astype(scale.dtype) / (STAGES - 1))
     temperature = jnp.where(is_quench, quenching, cooling)
     return state.at(repeats=stage).with_annealing(
@@ -162,7 +165,7 @@ def _is_quench(recipe: Recipe, state: Search) -> Array:
     return (state.place.round == 0) & recipe.quenches
 
 
-def _room(recipe: Recipe, state: Search, limits: Limits) -> Array:
+def room(recipe: Recipe, state: Search, limits: Limits) -> Array:
     """The evaluations that the budget and the clock allow, with enough held back to finish."""
     place = state.place
     held = held_back(recipe, minus(limits.evaluations, place.round_start))

@@ -8,14 +8,18 @@ from pisaa_jax.search.recipe import Recipe
 from pisaa_jax.search.state import Search
 
 HOTTEST, COLDEST = 2.5, 0.12  # times the temperature at which basins start to trap
+BEFORE_A_WALK = 2.0, 0.5  # colder chains only choose between near minima, as walkers do better
 # Evidence lowers the scale only when it is this far off, because each measurement is rough.
 FAR_OFF = 10
 LOWEST_MINIMA = 8
 
 
-def ends(recipe: Recipe, scale: Array, stalls: Array) -> tuple[Array, Array]:
+def ends(
+    recipe: Recipe, scale: Array, stalls: Array, walks: Array | bool = False
+) -> tuple[Array, Array]:
     """The temperatures between which a round cools."""
-    high, low = recipe.ladder[:2] if recipe.ladder else (HOTTEST * scale, COLDEST * scale)
+    usual = scale * jnp.where(walks, jnp.array(BEFORE_A_WALK), jnp.array([HOTTEST, COLDEST]))
+    high, low = recipe.ladder[:2] if recipe.ladder else usual
     # In case the scale is too cold, every other stalled round starts hotter.
     high *= 3.0 ** ((stalls % 2 == 0) * (stalls // 2).clip(0, 8))
     return (high, low) if recipe.cools else (high * (low / high) ** 0.5,) * 2
@@ -45,6 +49,11 @@ def tolerance(recipe: Recipe, state: Search) -> Array:
     if recipe.slopes is not None:  # polished minima agree to several digits, whatever the scale
         small = jnp.minimum(small, 1e-4 * size)
     return small + 8 * jnp.finfo(size.dtype).eps * size + state.findings.resolution
+
+
+def is_rugged(recipe: Recipe, state: Search) -> Array:
+    """Whether the polished chains have ended in clearly different minima."""
+    return spread(state.descents.minima) > FAR_OFF * tolerance(recipe, state)
 
 
 def scale_after_round(recipe: Recipe, state: Search) -> Array:

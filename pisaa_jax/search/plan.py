@@ -15,7 +15,7 @@ from jax import Array, lax
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.descent import cma, coordinates
-from pisaa_jax.search import descending, finds, ladder, local, pricing, probing, rounds
+from pisaa_jax.search import descending, finds, ladder, local, pricing, probing, rounds, walking
 from pisaa_jax.search import state as parts
 from pisaa_jax.search.counts import ENDLESS, count, minus, plus
 from pisaa_jax.search.phases import SWEEP, allowances, phases
@@ -54,7 +54,7 @@ def init(recipe: Recipe, algorithm: Algorithm, key: Any, rates: np.ndarray) -> S
     )
     tally = parts.Tally._make([*[full(0, moves, 2)] * 4, full(0, *chains.visits.shape, 2)])
     rows = MOST_RECORDS_IN_LOCKSTEP if recipe.in_lockstep else MOST_RECORDS
-    descents = probe = sweep = noise = None
+    descents = probe = sweep = walkers = noise = None
     if recipe.slopes is not None:
         lanes = descending.lane_count(recipe)
         descents = parts.Descents(
@@ -75,11 +75,13 @@ def init(recipe: Recipe, algorithm: Algorithm, key: Any, rates: np.ndarray) -> S
         probe = parts.Probe(gaussian, full(0), full(0.0), full(0.0), full(False))
     if SWEEP in phases(recipe):
         sweep = parts.Sweep(blank(coordinates.init, points(), full(0.0), full(0), full(0)), full(0))
+    if recipe.walkers:
+        walkers = blank(walking.init, points(recipe.walkers))
     if recipe.may_be_noisy:
         noise = parts.Noise(full(0.0), points(), *[full(0.0)] * 3)
     return Search(
         key,
-        parts.Place._make([full(-1), *[full(0)] * 3, *[full(False)] * 2, full(0.0), *[zero] * 4]),
+        parts.Place._make([full(-1), *[full(0)] * 3, *[full(False)] * 3, full(0.0), *[zero] * 4]),
         parts.Findings(
             *(unfound(KEPT_FINDS if is_box else KEPT_DISCRETE_FINDS), unfound(replicates)),
             *(full(0), full(0.0), full(np.inf, KEPT_ROUNDS), full(0)),
@@ -91,7 +93,7 @@ def init(recipe: Recipe, algorithm: Algorithm, key: Any, rates: np.ndarray) -> S
             *(full(1.0), full(1.0), zero, full(1)),
         ),
         parts.Batch(points(*shape), full(np.inf, *shape), full(0)),
-        *(descents, probe, probe, sweep, noise),  # type: ignore[arg-type]
+        *(descents, probe, probe, sweep, walkers, noise),  # type: ignore[arg-type]
         pricing.init(recipe, real) if recipe.is_constrained else None,  # type: ignore[arg-type]
     )
 
@@ -134,6 +136,8 @@ def in_hand(recipe: Recipe, state: Search) -> list[finds.Finds]:
         points += [probing.probed(state.probe), probing.probed(state.parked)]
     if state.sweep is not None:
         points.append(finds.found(state.sweep.line.x, state.sweep.line.energy, state.sweep.origin))
+    if state.walkers is not None:
+        points.append(walking.reached(state.walkers))
     return points
 
 

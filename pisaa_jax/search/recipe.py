@@ -37,6 +37,7 @@ class Recipe:
     polishes: bool = static()
     slopes: Literal["gradient", "differences"] | None = static()
     descents: int = static()  # at a time, for each replicate
+    walkers: int = static()  # between minima, in the whole block
     batch: int = static()  # of CMA-ES; 0 if there is none
     most_samples: int = static()  # in one of its generations
     # Evaluations are dear or few, so local methods come first and the chains take over later.

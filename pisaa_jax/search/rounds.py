@@ -13,6 +13,7 @@ QUENCH_EFFORT = 20  # evaluations for each chain and dimension
 FRUGAL_EFFORT = 250  # evaluations for each dimension, in the first round
 GROWTH, FRUGAL_GROWTH = 3, 2
 SHORTEST_ANNEAL = 60  # evaluations for each chain
+SHORTEST_WALKING_ROUND = 4000  # evaluations for each walker
 NOISY_ROUNDS = 3  # with no budget; with one they get a third of it, and averaging gets the rest
 
 
@@ -64,6 +65,7 @@ def begin(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]
         round=number,
         is_last=is_last,
         is_tail=is_tail,
+        walks=place.walks | _should_walk(recipe, state, effort),
         effort=jnp.maximum(effort, 0).astype(place.effort.dtype),
         round_start=place.evaluations,
     ), jnp.array(False)
@@ -75,6 +77,7 @@ def anneal_allowance(recipe: Recipe, state: Search, limits: Limits, share: Array
     iterations = minus(limits.iterations, place.iterations)
     is_alone = not recipe.is_frugal
     takes_all = place.is_last & (is_alone & ~is_noisy(recipe, state) | (iterations < ENDLESS / 2))
+    takes_all &= ~place.walks | (iterations < ENDLESS / 2)
     if recipe.has_own_temperature:
         takes_all = place.is_last
     # A quench leaves most of the iterations to the anneals.
@@ -95,6 +98,12 @@ def review(recipe: Recipe, state: Search, limits: Limits) -> Search:
         stalls=jnp.where(found_lower, 0, findings.stalls + 1),
         round_bests=jnp.append(state.best_energy, findings.round_bests[:-1]),
     )
+
+
+def _should_walk(recipe: Recipe, state: Search, effort: Array) -> Array:
+    if not recipe.walkers:
+        return jnp.array(False)
+    return ladder.is_rugged(recipe, state) & (effort >= SHORTEST_WALKING_ROUND * recipe.walkers)
 
 
 def _first_effort(recipe: Recipe) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from pisaa_jax.core.random import Random, threefry
 from pisaa_jax.core.state import Array, State
-from pisaa_jax.descent import gauss_newton, quasi_newton, sqp
+from pisaa_jax.descent import gauss_newton, quasi_newton, quick, sqp
 from pisaa_jax.descent.cma import Gaussian
 from pisaa_jax.descent.coordinates import Line
 from pisaa_jax.search.counts import minus, plus
@@ -26,6 +26,7 @@ class Place(NamedTuple):
     turns: Array  # changes and repeats of phase so far; they number the random streams
     is_last: Array  # the round takes all that is left
     is_tail: Array  # too little is left for a round, so the chains just go on
+    walks: Array  # rounds have become long enough for walkers, and there are minima to walk between
     effort: Array  # the round's evaluations
     # Counts:
     iterations: Array
@@ -89,6 +90,29 @@ class Sweep(NamedTuple):
     origin: Array
 
 
+class Walker(NamedTuple):
+    x: Array  # the minimum that it holds
+    energy: Array
+    lowest: Array  # since it last began
+    theta: Array
+    hops: Array
+    hops_to_lowest: Array
+    # Of the descent in hand:
+    kick: Array
+    leeway: Array  # the rise that it may end with, in temperatures
+    earlier: Array  # its energy one window ago
+
+
+class Walkers(NamedTuple):
+    each: Walker  # with the walkers last
+    lanes: quick.Descent
+    record: Array  # by kick: the new lows that it led to, and the windows that it took
+    x: Array  # the lowest point so far
+    energy: Array
+    origin: Array
+    windows: Array
+
+
 class Noise(NamedTuple):
     size: Array  # the standard deviation of repeated evaluations; 0 if they agree
     x: Array  # the estimate of the best point
@@ -136,6 +160,7 @@ class Search(NamedTuple):
     probe: Probe
     parked: Probe  # the narrow one; or the wide one, while that runs
     sweep: Sweep
+    walkers: Walkers
     noise: Noise
     pricing: Pricing
 

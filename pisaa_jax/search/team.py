@@ -13,7 +13,7 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.plan import Arrays, Grant, Report, Spread
 from pisaa_jax.search import programs, storing, verdict
 from pisaa_jax.search.counts import count, total
-from pisaa_jax.search.phases import ANNEAL, POLISH, START, phases
+from pisaa_jax.search.phases import ANNEAL, POLISH, START, WALK, WIDE, phases
 from pisaa_jax.search.programs import Status
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search
@@ -35,6 +35,7 @@ class Goal(NamedTuple):
     has_budget: bool
     target: float | None = None
     exact_energy: Callable[[np.ndarray], float | None] = lambda x: None
+    is_long: bool = False
 
 
 class Team:
@@ -100,6 +101,7 @@ class Team:
                 return self.refined(blocks)
             if outcome := self._outcome(blocks, grant):
                 return blocks._replace(outcome=outcome)
+            blocks = self._with_shared_losses(blocks)
         elif self.recipe.has_own_temperature:
             # No block leaves the anneal before all have come to its end, where the run is saved.
             running = [m and not s.has_ended for m, s in zip(moves, blocks.statuses, strict=True)]
@@ -164,13 +166,18 @@ class Team:
 
     def _compile_ahead(self, index: int, tools: tuple[Recipe, Algorithm], state: Search) -> None:
         """Blocks would wait for each other to compile the same program, so they split the first."""
-        others: list[Callable[..., Any]] = [
-            programs.turn,
-            START.run,
-            *[POLISH.run] * (POLISH in self._phases),
-        ]
-        for run in [ANNEAL.run] if index % 2 else others:
+        first = [ANNEAL] if index % 2 else [START, POLISH]
+        later = [WIDE] if index % 2 else [WALK]
+        needed = [phase for phase in first + later * self._goal.is_long if phase in self._phases]
+        for run in [programs.turn] * (1 - index % 2) + [phase.run for phase in needed]:
             programs.call(run, *tools, state, count(np.zeros(len(Limits._fields))))
+
+    def _with_shared_losses(self, blocks: Blocks) -> Blocks:
+        """Blocks wait for each other after every phase, so they give each the same share."""
+        losses = self._spread.gather([state and state.findings.losses for state in blocks.states])
+        placed = self._spread.place(lambda _: np.min(losses, axis=0))
+        pairs = zip(blocks.states, placed, strict=True)
+        return blocks._replace(states=tuple(s and s.knowing(losses=new) for s, new in pairs))
 
     def _order(self, status: Status) -> tuple[int, int, int]:
         """The blocks that are furthest behind go first. Rounds end in phase 0."""

@@ -1,5 +1,7 @@
 """`map_lanes` gives what `jax.vmap` gives, whatever the function."""
 
+import re
+
 import chex
 import diffrax
 import equinox
@@ -11,6 +13,7 @@ import pytest
 from jax import lax
 
 from pisaa_jax.core.vectorising import map_lanes
+from pisaa_jax.intake.program import trace
 from tests.helpers import SEED
 
 X = np.random.default_rng(SEED).normal(size=(6, 15)).astype(np.float32)
@@ -30,6 +33,10 @@ FUNCTIONS = [
     lambda x: jnp.float32(2),
     lambda x: jnp.sin(jnp.cumsum(jnp.outer(x, x[:5]).ravel())).sum(),
     lambda x: jnp.sin(lax.cumsum(jnp.outer(x, jnp.tile(x, 6)[:33]) / 9, 1, reverse=True)).sum(),
+    lambda x: jnp.sin(jnp.outer(jnp.tile(x, 7)[:37], jnp.tile(x, 3)[:17])[..., None] * x).sum(
+        (0, 2)
+    )[3],
+    lambda x: jnp.pad(jnp.outer(x, jnp.tile(x, 4)), ((1, 0), (2, 3)), constant_values=0.5).std(),
 ]
 
 
@@ -52,6 +59,26 @@ def assert_agree(program, *arguments):
 @pytest.mark.parametrize("function", FUNCTIONS)
 def test_values_and_gradients(function):
     assert_agree(lambda mapper, x: mapper(jax.value_and_grad(function))(x), X)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_fixed_indices_that_repeat_have_the_same_gradient(axis):
+    first, second = np.random.default_rng(SEED).integers(-6, 6, (2, 150))
+
+    def pairs(x):
+        points = jnp.stack([x, x**2, jnp.sin(x)], 1 - axis)
+        ends = (points[(slice(None),) * axis + (index,)] for index in (first, second))
+        return jnp.sum(
+            jnp.cos(jnp.subtract(*ends)) * np.arange(450).reshape(np.roll([150, 3], axis))
+        )
+
+    program = trace(lambda _, x: pairs(x), [], jax.ShapeDtypeStruct((6,), "f4"), None)
+    ours = jax.jit(by_lanes(jax.grad(lambda x: program(x))))
+    assert (
+        "150"
+        not in re.findall(r"(?s)stablehlo\.scatter.*?\}\) : \((.*?)\)", ours.lower(X).as_text())[0]
+    )
+    np.testing.assert_allclose(ours(X), by_vmap(jax.grad(pairs))(X), rtol=1e-3, atol=0.05)
 
 
 def ode(x, c):

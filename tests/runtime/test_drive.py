@@ -3,6 +3,7 @@
 import time
 
 import numpy as np
+import pytest
 
 from pisaa_jax.core.plan import Abandoned, Report
 from pisaa_jax.files.checkpoints import read_checkpoint
@@ -52,3 +53,13 @@ def test_a_callback_stops_it_and_an_abandoned_step_is_dropped():
             return 7
 
     assert run(Abandoning())[0] == 7
+
+
+def test_a_step_that_only_plans_gets_the_horizon_of_the_main_work():
+    clock = Clock(Budget(seconds=100), time.monotonic(), lambda *values: values)
+    working = Report(0, 0, 0.0, "working")
+    for _ in range(2):
+        clock.measure(working, working._replace(evaluations=1000), 0.1)
+    assert clock.grant(Report(0, 0, 0.0, "planning", is_finishing=True)).horizon == pytest.approx(
+        1e6
+    )

@@ -75,7 +75,12 @@ def plain_settings(low, high, edges):
     }
 
 
-@mock.patch.object(searching, "BRIEF_OPERATIONS", 0)  # short trials stand for long runs here
+def optimised():
+    """Compile as for a long run, which a short trial stands for."""
+    return mock.patch.object(searching, "BRIEF_OPERATIONS", 0)
+
+
+@optimised()
 def nanoseconds_per_proposal(problem, seconds=1.0, **keywords):
     """Through `minimize`, so that everything a user pays for is counted, apart from compiling."""
 

@@ -1,12 +1,17 @@
-"""Speed against plain compiled loops and evosax, and where the time goes."""
+"""Speed against plain compiled loops, and where the time goes."""
+
+import gzip
+import json
+import sys
+import tempfile
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from evosax.algorithms import CMA_ES, DifferentialEvolution
 
 import pisaa_jax as pj
-from benchmarks import common, plain_discrete, plain_loop
+from benchmarks import common, plain_c, plain_discrete, plain_loop
 from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, print_row, timed
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.vectorising import map_lanes
@@ -23,7 +28,7 @@ OPERATIONS = {
 
 
 def race(problem, grid, replicates, iterations):
-    """Nanoseconds per proposal of the Numba loop and of `minimize`: the best of alternating runs.
+    """Nanoseconds per proposal of the Numba loop, C's and `minimize`: the best of some turns.
 
     The plain loop runs a replicate on each core. It is a quarter as long, to take as much time.
     """
@@ -42,12 +47,24 @@ def race(problem, grid, replicates, iterations):
 
         return timed(lambda: on_all_cores(one, replicates))[0] / count
 
+    def in_c(count):
+        def one(seed):
+            return built.run(x.size, *model, *space[1:], CHAINS, count, plain_loop.seeded(seed)[0])
+
+        return timed(lambda: on_all_cores(one, replicates))[0] / count if built else np.inf
+
     def ours(count):
         sizes = {"population": CHAINS, "replicates": replicates, "iterations": count}
-        return timed(lambda: pj.minimize(problem, **sizes, **keywords))[0] / count
+        with common.optimised():
+            return timed(lambda: pj.minimize(problem, **sizes, **keywords))[0] / count
 
+    built, model = plain_c.library(), plain_c.model(data)
+    assert not built or np.isclose(built.energy(x, x.size, *model), problem.energy(x), rtol=1e-3)
     plain(1), ours(1)  # compile
-    runs = [(plain(iterations // 4), ours(iterations)) for _ in range(1 if replicates > 8 else 4)]
+    short = iterations // 4
+    runs = [
+        (plain(short), in_c(short), ours(iterations)) for _ in range(1 if replicates > 8 else 3)
+    ]
     return 1e9 * np.min(runs, axis=0) / (replicates * CHAINS)
 
 
@@ -74,35 +91,20 @@ def arithmetic_limit():
     return 2 * 2048**3 / fastest(lambda: product(matrix, matrix).block_until_ready(), 5) / 1e9
 
 
-def evosax(problem, kind, population):
-    """Nanoseconds per evaluation, with one jitted run on each core."""
-    zeros, key, generations = jnp.zeros(30), jax.random.key(0), 300_000 // population
-    strategy, energies = kind(population, zeros), jax.vmap(problem.energy)
-    params, start = (
-        strategy.default_params,
-        jax.random.uniform(key, (population, 30), minval=-5, maxval=5),
-    )
-    first = (start[0],) if kind is CMA_ES else (start, energies(start))
-
-    def generation(state, key):
-        points, state = strategy.ask(key, state, params)
-        return strategy.tell(key, points, energies(points), state, params)[0], None
-
-    run = jax.jit(lambda state: jax.lax.scan(generation, state, jax.random.split(key, generations)))
-    state = strategy.init(key, *first, params)
-    seconds = fastest(lambda: on_all_cores(lambda _: jax.block_until_ready(run(state)), cores()), 2)
-    return 1e9 * seconds / (cores() * generations * population)
-
-
 def continuous():
-    common.print_header("Problem", "Replicates", "Plain loop, ns", "pisaa_jax, ns", "Ratio")
+    common.print_header("Problem", "Replicates", "Numba, ns", "C, ns", "pisaa_jax, ns", "Ratio")
     ours = {}
     for name, (build, grid) in common.SPEED_CASES.items():
         iterations = 48_000 if "Rastrigin" in name else 16_000
-        for replicates in (1, 8, 48):
-            theirs, time = race(build(), grid, replicates, iterations)
+        for replicates in (max(2, cores()), 8, 48):
+            *theirs, time = race(build(), grid, replicates, iterations // (1 + replicates // 16))
             ours[name, replicates] = time
-            print_row(name, replicates, f"{theirs:.0f}", f"{time:.0f}", f"{theirs / time:.1f}x")
+            print_row(
+                name,
+                replicates,
+                *(f"{each:.0f}" for each in (*theirs, time)),
+                f"{min(theirs) / time:.1f}x",
+            )
 
     limit = arithmetic_limit()
     print(f"\nArithmetic limit: {limit:.0f} operations a nanosecond.")
@@ -116,13 +118,6 @@ def continuous():
         )
         rest, used = 1 - energy / ours[name, 8], OPERATIONS[name] / energy / limit
         print_row(name, f"{energy:.0f}", f"{rest:.0%}", f"{used:.0%}", f"{both:.1f} energies")
-
-    common.print_header("evosax on Rastrigin", "Population", "ns", "pisaa_jax is faster by")
-    for kind in (CMA_ES, DifferentialEvolution):
-        for population in (30, 1024):
-            theirs = evosax(pj.problems.rastrigin(30), kind, population)
-            ratio = theirs / ours["rotated Rastrigin, 30-D", 8]
-            print_row(kind.__name__, population, f"{theirs:.0f}", f"{ratio:.1f}x")
 
 
 def discrete():
@@ -158,7 +153,26 @@ def discrete():
     )
 
 
+def launches():
+    """Kernels run in an iteration, from the profiler's record of the compiled program."""
+    common.print_header("Problem", "Kernel launches an iteration")
+    for name, (build, grid) in common.SPEED_CASES.items():
+        keywords = common.plain_settings(*grid)
+        del keywords["polish"]
+        algorithm = pj.pisaa(build(), CHAINS, **keywords)
+        states = jax.vmap(algorithm.init)(jax.random.split(jax.random.key(0), 4))
+        jax.block_until_ready(pj.run(algorithm, states, 600, 1))
+        with tempfile.TemporaryDirectory() as folder:
+            with jax.profiler.trace(folder):
+                jax.block_until_ready(pj.run(algorithm, states, 600, 1))
+            with gzip.open(next(Path(folder).rglob("*.trace.json.gz"))) as record:
+                events = json.load(record)["traceEvents"]
+        names = [event["name"] for event in events if "hlo_op" in event.get("args", {})]
+        kernels = [name for name in names if not name.startswith(("while", "cond", "call", "end"))]
+        print_row(name, f"{len(kernels) / 600:.0f}")
+
+
 if __name__ == "__main__":
     common.print_machine()
-    continuous()
-    discrete()
+    for table in sys.argv[1:] or ("continuous", "launches", "discrete"):
+        globals()[table]()

@@ -43,7 +43,7 @@ paper: $(VENV)/installed
 	$(BIN)/python -m benchmarks.paper --scale $(SCALE)
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in speed scaling latency checks targets peers bbob verdicts batch discrete; do \
+	for name in speed scaling latency checks plain_protein targets peers ablations bbob verdicts batch discrete; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

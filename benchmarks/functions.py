@@ -70,6 +70,29 @@ def spin_glass(xp, x, couplings, phases):
     return -xp.sum(couplings * xp.cos(twists))
 
 
+def angle_glass(xp, x, couplings):
+    """Planar spins that all act on each other."""
+    cosines, sines = xp.cos(x), xp.sin(x)
+    return -(cosines @ couplings @ cosines + sines @ couplings @ sines)
+
+
+def peptide(xp, x, attraction):
+    """Bošković and Brest's 3-D model, with an attraction for each pair that is not bonded."""
+    n = (len(x) + 5) // 2
+    i, j = np.triu_indices(n, 2)
+    a, b = x[: n - 2], xp.concatenate([xp.zeros(1), x[n - 2 :]])
+    bonds = xp.stack([xp.cos(a) * xp.cos(b), xp.sin(a) * xp.cos(b), xp.sin(b)], 1)
+    points = xp.cumsum(xp.concatenate([xp.array([[0.0, 0, 0], [0, 1, 0]]), bonds]), 0)
+    sixth = 1 / xp.sum((points[i] - points[j]) ** 2, 1) ** 3
+    return xp.sum(1 - xp.cos(a)) / 4 + 4 * xp.sum(sixth * (sixth - attraction))
+
+
+def peptide_case(sequence, best_known):
+    is_a, (i, j) = np.array(list(sequence)) == "A", np.triu_indices(len(sequence), 2)
+    attraction = np.select([is_a[i] & is_a[j], is_a[i] | is_a[j]], [1.0, -0.5], 0.5)
+    return Case(peptide, (attraction,), -np.pi, np.pi, 2 * len(sequence) - 5, best_known)
+
+
 def sine_fit(xp, x, times, data):
     """Least squares for the amplitudes, frequencies and phases of four sines."""
     amplitude, frequency, phase = x.reshape(3, 4, 1)
@@ -97,7 +120,9 @@ def _held_out():
     glass = generator.uniform(0.5, 1.5, (2, 7, 7)), generator.uniform(0, 2 * np.pi, (2, 7, 7))
     times, truth = np.sort(generator.random(100)), generator.uniform(0.1, 0.9, (3, 4, 1))
     data = np.sum(2 * truth[0] * np.sin(120 * truth[1] * times + 2 * np.pi * truth[2]), axis=0)
+    couplings = np.triu(generator.normal(size=(60, 60)), 1)
     return {
+        "glass of angles 60": Case(angle_glass, (couplings,), -np.pi, np.pi, 60, None),
         "Lunacek 20": Case(lunacek, (_rotation(20, 3), signs), -5, 5, 20, 0),
         "spin glass 49": Case(spin_glass, glass, 0, 4 * np.pi, 49, None),
         "sine fit 12": Case(sine_fit, (times, data), 0, 1, 12, 0),

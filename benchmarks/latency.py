@@ -29,11 +29,19 @@ def rosenbrock(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+def himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
 def cold(name):
     """Seconds in a process that has compiled nothing."""
     if name == "start":
         start = lambda: pj.minimize(rugged, [(-5, 5)] * 30, callback=lambda p: p.nit)  # noqa: E731
         return [timed(start)[0], timed(start)[0]]
+    if name == "small":
+        minimize, bounds = pj.minimize, [(-5, 5)] * 2
+        ours = [timed(lambda: minimize(himmelblau, bounds))[0] for _ in range(2)]
+        return [*ours, common.fastest(lambda: dual_annealing(himmelblau, bounds))]
     if name == "easy":
         took, result = timed(lambda: pj.minimize(rosenbrock, [(-5, 5)] * 5))
         return [took, result.fun]
@@ -83,6 +91,9 @@ def main():
     common.print_header("Wait", "Measured")
     first, second = common.in_new_process("benchmarks.latency", "start")
     print_row("a new 30-D function starts searching; again", f"{first:.1f} s; {second:.2f} s")
+    runs = np.array([common.in_new_process("benchmarks.latency", "small") for _ in range(3)])
+    cell = "{:.2f} s; {:.3f} s; {:.3f} s".format(*np.median(runs, axis=0))
+    print_row("Himmelblau's function with no budget; again; `dual_annealing`", cell)
     took, value = common.in_new_process("benchmarks.latency", "easy")
     print_row("5-D Rosenbrock with no budget, compiling included", f"{took:.1f} s, to {value:.0e}")
     for name in list(common.SPEED_CASES)[:2]:

@@ -1,51 +1,42 @@
-"""Equal wall time on all cores: the defaults against other libraries, and with parts removed.
+"""Equal wall time on all cores: the defaults against other libraries.
 
-Compiling is outside the clock for everyone. Each cell is the median over the seeds.
+Compiling is inside everyone's clock. A run stops within 0.002 of the best known energy, if it gets
+there. Each cell is the median over the seeds, with the seconds if that is sooner.
 """
 
 import argparse
-import contextlib
 import multiprocessing
 import os
-from unittest import mock
 
 import jax
 import numpy as np
 
 import pisaa_jax as pj
 from benchmarks import common, rivals, suite
-from pisaa_jax.api import searching
-from pisaa_jax.intake.objective import Objective
-from pisaa_jax.search import annealing
-
-ABLATED = ["AB 3-D 55", "Michalewicz 30", "spin glass 49"]
+from benchmarks.functions import HELD_OUT
+from benchmarks.targets import NEAR
 
 
-def mutations_only(objective, original=searching.default_moves):
-    return [move for move in original(objective) if not move.partners]
+def ours(name, seed, seconds):
+    jax.clear_caches()
+    best, problem = suite.best_known(name), suite.problem(name)
+    keywords = {"max_time": seconds, "target": None if best is None else best + NEAR, "seed": seed}
+    took, result = common.timed(lambda: pj.minimize(problem, **keywords))
+    return result.fun, took
 
 
-ABLATIONS = {
-    "defaults": contextlib.nullcontext,
-    "no θ": lambda: mock.patch.object(searching, "GENTLE_GAIN", pj.schedules.gain(high=0)),
-    "no crossovers": lambda: mock.patch.object(searching, "default_moves", mutations_only),
-    "no gradients": lambda: mock.patch.object(Objective, "differentiable", False),
-    "no selection": lambda: mock.patch.object(annealing, "REPLACED", 0),
-}
-
-
-def ours(problem, seeds, seconds):
-    pj.minimize(problem, iterations=5)
-    return np.median([pj.minimize(problem, max_time=seconds, seed=seed).fun for seed in seeds])
-
-
-def print_marked(name, values):
+def print_marked(name, cells, seconds):
     """Bold within 0.002 of the best, or 0.01% of it."""
-    limit = min(values) + max(2e-3, 1e-4 * abs(min(values)))
-    common.print_row(name, *(f"**{v:z.3f}**" if v <= limit else f"{v:z.3f}" for v in values))
+    limit = cells[:, 0].min() + max(NEAR, 1e-4 * abs(cells[:, 0].min()))
+    texts = (
+        (f"**{value:z.3f}**" if value <= limit else f"{value:z.3f}")
+        + f" in {took:.1f} s" * int(took < 0.95 * seconds)
+        for value, took in cells
+    )
+    common.print_row(name, *texts)
 
 
-def compare(names, seeds, seconds):
+def compare(names, seeds, seconds, chosen):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each worker has one core
     context, workers = multiprocessing.get_context("spawn"), []
     for core in os.sched_getaffinity(0):
@@ -57,35 +48,23 @@ def compare(names, seeds, seconds):
     def ask(request):
         for worker in workers:
             worker.send(request)
-        return min([worker.recv() for worker in workers])
+        return np.min([worker.recv() for worker in workers], axis=0)
 
-    common.print_header("Problem", "pisaa_jax", *rivals.RIVALS)
+    common.print_header("Problem", "pisaa_jax", *chosen)
     for name in names:
-        ask(name)
-        theirs = [np.median([ask((rival, s, seconds)) for s in seeds]) for rival in rivals.RIVALS]
-        print_marked(name, [ours(suite.problem(name), seeds, seconds), *theirs])
+        runs = [[ours(name, seed, seconds) for seed in seeds]]
+        runs += [[ask((name, rival, seed, seconds)) for seed in seeds] for rival in chosen]
+        print_marked(name + " (held out)" * (name in HELD_OUT), np.median(runs, axis=1), seconds)
     for worker in workers:
         worker.send(None)
 
 
-def ablate(names, seeds, seconds):
-    common.print_header("Problem", *ABLATIONS)
-    for name in names:
-        problem, values = suite.problem(name), []
-        for ablation in ABLATIONS.values():
-            jax.clear_caches()  # a patched constant is compiled in
-            with ablation():
-                values.append(ours(problem, seeds, seconds))
-        print_marked(name, values)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=3)
+    parser.add_argument("names", nargs="*", default=suite.NAMES)
+    parser.add_argument("--seconds", type=float, default=30)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--problems", nargs="*", default=suite.NAMES)
-    parser.add_argument("--ablated", nargs="*", default=ABLATED)
+    parser.add_argument("--rivals", nargs="+", choices=rivals.RIVALS, default=list(rivals.RIVALS))
     flags = parser.parse_args()
     common.print_machine()
-    compare(flags.problems, range(200, 200 + flags.seeds), flags.seconds)
-    ablate(flags.ablated, range(200, 200 + flags.seeds), flags.seconds)
+    compare(flags.names, range(200, 200 + flags.seeds), flags.seconds, flags.rivals)

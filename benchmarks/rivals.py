@@ -15,10 +15,11 @@ import numpy as np
 from scipy import optimize
 
 from benchmarks import suite
+from benchmarks.targets import NEAR
 from pisaa_jax.core.compiling import compiler_options
 from pisaa_jax.core.vectorising import map_lanes
 
-BATCHES = (16, 256)  # populations are padded to these sizes, so that none compiles on the clock
+BATCHES = (16, 256)  # populations are padded to these sizes, so that few compile
 
 
 class TimeIsUp(Exception):
@@ -26,23 +27,20 @@ class TimeIsUp(Exception):
 
 
 class Objective:
-    """Keeps the best value, and raises at the deadline."""
+    """Keeps the best value, and raises at the deadline or the best known one."""
 
-    def __init__(self, name):
+    def __init__(self, name, deadline):
         problem = self.problem = suite.problem(name)
         box, self.dim = problem.space, problem.space.lower.size
         self.low, self.width, self.periodic = box.lower, box.upper - box.lower, box.has_periods
         # Angles need no walls, and these methods do better without them.
         self.bounds = None if self.periodic else optimize.Bounds(box.lower, box.upper)
         self.box, energy = optimize.Bounds(box.lower, box.upper), problem.evaluate
-        self.deadline = self.best = np.inf
+        self.deadline, self.best, best = deadline, np.inf, suite.best_known(name)
+        self.target = -np.inf if best is None else best + NEAR
         jit = functools.partial(jax.jit, compiler_options=compiler_options())
         self._one, self._both = jit(energy), jit(jax.value_and_grad(energy))
         self._many = jit(map_lanes(energy))
-        middle = self.low + self.width * np.linspace(0.2, 0.7, self.dim)
-        self(middle), self.with_gradient(middle)
-        for size in BATCHES:
-            self.columns(np.tile(middle[:, None], size))
 
     def __call__(self, x):
         return self.seen(float(self._one(x)))
@@ -64,6 +62,8 @@ class Objective:
         if time.monotonic() > self.deadline:
             raise TimeIsUp
         self.best = min(self.best, value)
+        if value <= self.target:
+            raise TimeIsUp
         return value
 
     def random(self, generator):
@@ -158,11 +158,7 @@ def _evosax_programs(f):
     def advance(key, state):
         return jax.lax.scan(generation, (key, state), length=10)[0]
 
-    programs = [jax.jit(p, compiler_options=compiler_options()) for p in (start, advance)]
-    with jax.enable_x64(False):
-        key = jax.random.key(0)
-        jax.block_until_ready(programs[1](*programs[1](key, programs[0](key))))
-    return programs
+    return [jax.jit(p, compiler_options=compiler_options()) for p in (start, advance)]
 
 
 RIVALS = {
@@ -175,21 +171,18 @@ RIVALS = {
 
 
 def serve(core, connection):
-    """A worker process: prepares a problem when sent its name, and runs when sent a request."""
+    """A worker process: runs one rival for each request."""
     import cma  # noqa: F401  (not on the clock)
 
     os.sched_setaffinity(0, {core})
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     while request := connection.recv():
-        if isinstance(request, str):
-            f = Objective(request)
-            _evosax_programs(f)
-        else:
-            rival, seed, seconds = request
-            generator = np.random.default_rng([seed, core])
-            f.best, f.deadline = np.inf, time.monotonic() + seconds
-            with contextlib.suppress(TimeIsUp):
-                while True:
-                    RIVALS[rival](f, generator)
-        connection.send(f.best)
+        name, rival, seed, seconds = request
+        jax.clear_caches()
+        generator, started = np.random.default_rng([seed, core]), time.monotonic()
+        f = Objective(name, started + seconds)
+        with contextlib.suppress(TimeIsUp):
+            while True:
+                RIVALS[rival](f, generator)
+        connection.send((f.best, time.monotonic() - started))

@@ -1,36 +1,40 @@
-"""What the defaults reach with `max_time=60`, over five seeds.
+"""What the defaults reach with `max_time=60`, beside the best known energies.
 
-A run stops at its goal, which changes nothing before that moment. With `--full` it runs on.
-The first seed of each problem includes compiling.
+A run stops within 0.002 of that energy, which changes nothing before that moment. The first seed of
+each problem includes compiling.
 """
 
-import sys
+import argparse
+import functools
 
+import jax
 import numpy as np
 
 import pisaa_jax as pj
 from benchmarks import common, suite
 
-GOALS = dict(
-    zip(suite.PROTEINS, (-3.294, -6.197, -10.6, -17.0, -26.50, -52.5, -96.0, -165), strict=True)
-)
-GOALS |= {"Lennard-Jones 38": -173.1, "Rastrigin 30": 0.01, "Schwefel 30": 0.01}
+NEAR = 0.002
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    names = [*suite.PROTEINS, *suite.reference()["peptides"], "Lennard-Jones 38", "Rastrigin 30"]
+    parser.add_argument("names", nargs="*", default=names)
+    parser.add_argument("--seeds", type=int, default=5)
+    given = parser.parse_args()
     common.print_machine()
-    common.print_header("Problem", "Goal", "Seeds that reach it", "Median energy", "Median seconds")
-    for name, goal in GOALS.items():
-        problem, target = suite.problem(name), None if "--full" in sys.argv else goal
-        runs = [
-            common.timed(
-                lambda p=problem, s=s, t=target: pj.minimize(p, max_time=60, target=t, seed=s)
-            )
-            for s in range(100, 105)
-        ]
+    common.print_header("Problem", "Best known", "Reach it", "Median", "Each seed", "Seconds")
+    for name in given.names:
+        jax.clear_caches()
+        best = suite.best_known(name)
+        target = None if best is None else best + NEAR
+        run = functools.partial(pj.minimize, suite.problem(name), max_time=60, target=target)
+        runs = [common.timed(functools.partial(run, seed=100 + s)) for s in range(given.seeds)]
         seconds, energies = np.transpose([(took, result.fun) for took, result in runs])
-        cells = f"{np.sum(energies <= goal)} of 5", f"{np.median(energies):.4f}"
-        common.print_row(name, goal, *cells, f"{np.median(seconds):.1f}")
+        reached = "" if best is None else f"{np.sum(energies <= target)} of {given.seeds}"
+        each = ", ".join(f"{energy:.2f}" for energy in energies)
+        times = ", ".join(f"{took:.0f}" for took in seconds)
+        common.print_row(name, best, reached, f"{np.median(energies):.3f}", each, times)
 
 
 if __name__ == "__main__":

@@ -160,11 +160,12 @@ def _algorithm(objective: Objective, options: Options, population: int) -> Algor
 def _notes(found: Volumes | None, run: Survey) -> list[str]:
     if found is None:
         return []
-    notes, lowest = [], float(found.energy[0])
-    if run.best_energy < lowest and run.levels.locate(np.asarray(lowest)) > 0:
+    notes, lowest = [], found.lowest_energy
+    if found.first_trusted or run.levels.locate(found.energy[0]) > 0:
         notes.append(
-            f"Chains met energies down to {run.best_energy:.7g}, but none went between there and "
-            "the top, so those are left out, and low temperatures may be wrong. Raise the budget."
+            f"Chains met energies down to {run.best_energy:.7g}, but too few went to and fro below "
+            f"{lowest:.7g}. If a deeper basin lies there, low temperatures may be wrong. "
+            "Raise the budget."
         )
     if not (error := found.lowest_error()) < LARGE_ERROR:
         notes.append(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pisaa_jax.api.summary import Summary
-from pisaa_jax.volumes.estimate import FEWEST_DRAWS, Volumes, jackknife_error
+from pisaa_jax.volumes.estimate import Volumes, jackknife_error
 
 ROUNDING = 8  # units in the last place, by which a discrete energy may miss the one asked for
 
@@ -98,7 +98,7 @@ class States(Summary):
         return np.where(is_allowed, exponents, -np.inf)
 
     def _covers(self, temperature: float) -> bool:
-        return self._known.effective_draws(self._exponents(temperature)) >= FEWEST_DRAWS
+        return self._known.supports(self._exponents(temperature))
 
     def _checked_exponents(self, temperature: float) -> np.ndarray:
         if not temperature > 0:
@@ -106,7 +106,7 @@ class States(Summary):
         if not self._covers(temperature):
             raise ValueError(
                 f"the run covered temperatures down to {self.lowest_temperature:.3g}, and not "
-                f"{temperature:.3g}, which needs lower energies than it reached. Raise the budget"
+                f"{temperature:.3g}, which needs lower energies than it measured. Raise the budget"
             )
         return self._exponents(temperature)
 

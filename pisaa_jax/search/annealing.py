@@ -105,7 +105,7 @@ def open_stage(recipe: Recipe, state: Search, limits: Limits) -> Search:
     is_quench = _is_quench(recipe, state)
     stages = jnp.where(is_quench, QUENCH_STAGES, STAGES)
     iterations = jnp.minimum(
-        jnp.minimum(state.room(limits), room(recipe, state, limits))
+        jnp.minimum(_own_room(state, limits), room(recipe, state, limits))
         / iteration_cost(recipe, state),
         minus(limits.iterations, place.iterations),
     )
@@ -163,6 +163,17 @@ def close_stage(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, 
 
 def _is_quench(recipe: Recipe, state: Search) -> Array:
     return (state.place.round == 0) & recipe.quenches
+
+
+def _own_room(state: Search, limits: Limits) -> Array:
+    """Of its allowance; before the last walk, a share of what the clock turns out to allow."""
+    place = state.place
+    allowance, spent, by_clock = (
+        minus(count, place.round_start)
+        for count in (place.phase_end, place.evaluations, limits.horizon)
+    )
+    is_timed = place.is_last & place.walks & (minus(limits.horizon, limits.evaluations) < 0)
+    return jnp.where(is_timed, allowance * (by_clock / place.effort) - spent, state.room(limits))
 
 
 def room(recipe: Recipe, state: Search, limits: Limits) -> Array:

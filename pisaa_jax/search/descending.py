@@ -13,7 +13,8 @@ from pisaa_jax.search.state import Descents, Lanes, Search, budgeted
 
 QUENCH_BATCHES = 3  # more chains, less finely: the spread of their minima sets the ladder
 SHORTEST_HOP = 0.01  # of the way to a random point; half of all hops go the whole way
-SMOOTH = 3e-3  # of the typical slope; a descent that ends with more has met a kink
+# Of the typical slope; a descent that ends with more has met a kink. Rounding leaves some too.
+SMOOTH = {"float32": 2e-2, "float64": 3e-3}
 # A descent is given up if a window of steps gains less than these:
 HOPELESS = 1e-2  # of the gap to the best energy
 CRAWL = 1e-3  # of the tolerance
@@ -69,8 +70,8 @@ def run(
 
 def reached(descents: Descents) -> finds.Finds:
     lanes = descents.lanes
-    is_smooth = (_steepest(lanes) < SMOOTH * descents.steepness) & (descents.first_slope > 0)
-    is_smooth &= ~descents.gave_up
+    is_smooth = _steepest(lanes) < SMOOTH[lanes.x.dtype.name] * descents.steepness
+    is_smooth &= (descents.first_slope > 0) & ~descents.gave_up
     depth = jnp.where(lanes.done, jnp.where(is_smooth, finds.SETTLED, finds.STALLED), finds.RAW)
     return finds.found(lanes.x.T, lanes.energy, descents.origin, depth)
 

@@ -17,12 +17,12 @@ from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.vectorising import map_lanes
 from pisaa_jax.descent import quasi_newton
-from pisaa_jax.search.descending import SMOOTH
 
 MOST_COORDINATES = 2
 REPLICATES, CELLS, CELL_POINTS = 2, 36, 4096  # each replicate draws as many in every cell
 LOWEST = 12  # descents from a replicate's lowest points, beside one from each cell's
 MOST_STEPS = 200
+SMOOTH = 3e-3  # of the typical slope at the starts; a descent that ends with more has met a kink
 SAME = 1e-4  # of what the lowest starts fell: minima this close agree
 
 

@@ -127,11 +127,12 @@ def _weight(recipe: Recipe, state: Search, phase: Phase, index: int) -> Array:
         claims = {SCOUT: 0.02 * (number > 0), WIDE: 0.25 * (number > 0), ANNEAL: 1.0}
         claims[START] = 1.0 * batches.screens(recipe)
         if recipe.walkers:
-            claims[WALK], order = 1.0 * state.place.walks, phases(recipe)
-            claims[SCOUT] *= 1 - claims[WALK]  # walkers start from random points too
+            claims[WALK], order = 0.5 * state.place.walks, phases(recipe)
+            claims[WIDE] *= 1 - claims[WALK]
+            claims[SCOUT] *= ~state.place.walks  # walkers start from random points too
             # An anneal's gain shows once it is polished.
             lost = state.findings.losses[jnp.array([order.index(ANNEAL), order.index(POLISH)])]
-            claims[ANNEAL] = 0.5 ** (claims[WALK] * jnp.minimum(lost.min(), MOST_LOSSES))
+            claims[ANNEAL] = 0.25 ** (state.place.walks * jnp.minimum(lost.min(), MOST_LOSSES))
     if recipe.terms is not None:  # their local methods go far in few steps
         claims[SCOUT] = claims[HOP] = 0.6 if recipe.is_frugal else 0.02 + 0.3 / 2.0**number
     weight = jnp.asarray(claims.get(phase, 0.0), float)

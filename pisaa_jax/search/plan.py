@@ -105,6 +105,8 @@ def turn(recipe: Recipe, state: Search, limits: Limits) -> Search:
     state = _recorded(collected(recipe, state))
 
     findings, tolerance = state.findings, ladder.tolerance(recipe, state)
+    # Where walkers refine every find, a slightly lower minimum does not show who searches best.
+    tolerance += place.walks * state.annealing.scale / 2
     has_won = state.best_energy < findings.before_phase - tolerance
     losses = jnp.where(has_won, 0, findings.losses[place.phase] + 1)
     state = state.knowing(

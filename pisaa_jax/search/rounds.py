@@ -51,7 +51,9 @@ def begin(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]
     growth = FRUGAL_GROWTH if recipe.is_frugal else GROWTH
     effort = _first_effort(recipe) * float(growth) ** jnp.minimum(number, 40)
     is_quench = (number == 0) & recipe.quenches
-    is_last = (available < effort * (1 + growth)) & ~is_quench
+    walks = place.walks | _should_walk(recipe, state, effort)
+    # Where walkers are needed, one long anneal is worth more than a second try.
+    is_last = (available < effort * (1 + growth) * (1 + walks)) & ~is_quench
     is_tail = place.is_last & (left < 8 * recipe.chains if recipe.is_frugal else left < spent / 3)
     is_tail |= (number > 0) & (left < 2 * recipe.chains) & ~is_noisy(recipe, state)
     effort = jnp.where(is_last, available, effort)
@@ -65,7 +67,7 @@ def begin(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]
         round=number,
         is_last=is_last,
         is_tail=is_tail,
-        walks=place.walks | _should_walk(recipe, state, effort),
+        walks=walks | _should_walk(recipe, state, effort),
         effort=jnp.maximum(effort, 0).astype(place.effort.dtype),
         round_start=place.evaluations,
     ), jnp.array(False)

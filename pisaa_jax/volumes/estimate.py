@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax, softmax
 
+from pisaa_jax.volumes import bottlenecks
 from pisaa_jax.volumes.levels import Levels
 
 LAGS = 32  # in all the records: flows are counted over one such stretch
@@ -26,6 +27,7 @@ class Volumes(NamedTuple):
     level: np.ndarray
     group: np.ndarray
     log_weight: np.ndarray  # (1 + groups, levels): the share of the space that a draw stands for
+    first_trusted: int  # the draws before it lie in or below a bottleneck
 
     def log_sum(self, log_terms: np.ndarray) -> np.ndarray:
         """For each row, the log of the mean over the space of a quantity known at the draws."""
@@ -34,22 +36,27 @@ class Volumes(NamedTuple):
         top = terms.max()
         cells = self.group * levels + self.level
         sums = np.bincount(cells, np.exp(terms - top), groups * levels).reshape(groups, levels)
-        rows = logsumexp(self.log_weight - self.log_weight[0], axis=1, b=_leaving_out(sums))
-        return top + rows
+        with np.errstate(divide="ignore"):
+            return top + np.log(
+                np.sum(np.exp(self.log_weight - self.log_weight[0]) * _leaving_out(sums), 1)
+            )
 
     @property
     def lowest_energy(self) -> float:
         """With enough draws at or below it."""
-        return float(self.energy[: FEWEST_DRAWS // 2][-1])
+        return float(self.energy[: max(FEWEST_DRAWS // 2, self.first_trusted + 1)][-1])
 
     def lowest_error(self) -> float:
         """Of the log share of the lowest levels. The very lowest is always rough."""
-        is_low = self.level <= self.log_weight.shape[1] // 20
+        is_low = self.level <= max(self.log_weight.shape[1] // 20, self.level[self.first_trusted])
         return jackknife_error(self.log_sum(np.where(is_low, 0.0, -np.inf)))
 
-    def effective_draws(self, log_terms: np.ndarray) -> float:
-        terms = log_terms + self.log_weight[0, self.level]
-        return float(np.exp(2 * logsumexp(terms) - logsumexp(2 * terms)))
+    def supports(self, log_terms: np.ndarray) -> bool:
+        """Whether enough draws, and trusted ones, carry the mean of this quantity."""
+        shares = softmax(log_terms + self.log_weight[0, self.level])
+        return bool(
+            shares @ shares * FEWEST_DRAWS <= 1 and shares[: self.first_trusted].sum() < 0.01
+        )
 
 
 def jackknife_error(rows: np.ndarray) -> float:
@@ -57,11 +64,12 @@ def jackknife_error(rows: np.ndarray) -> float:
     return float(np.sqrt((len(rows) - 2) * np.var(rows[1:]))) if is_known else np.inf
 
 
-def learned(levels: Levels, log_shares: np.ndarray, records: np.ndarray) -> Levels:
+def learned(levels: Levels, log_shares: np.ndarray, records: np.ndarray, lifts: bool) -> Levels:
     """With the masses that `(records, chains)` energies show, where they show any."""
-    flows = _flows(levels.locate(records), np.zeros(records.shape[1], int), levels.size)[0]
+    level = levels.locate(records)
+    flows = _flows(level, np.zeros(records.shape[1], int), levels.size)[0]
     log_mass = _log_mass(levels, log_shares, flows, FIRM_FLOW * _lag(records))
-    return levels._replace(log_mass=log_mass)
+    return levels._replace(log_mass=log_mass + lifts * bottlenecks.lifts(level, levels.size))
 
 
 def volumes(
@@ -88,11 +96,13 @@ def volumes(
         for each in _leaving_out(flows[:, kept][..., kept])
     ]
     order = np.flatnonzero(is_linked[level])
+    doubtful = int(np.sum(level.ravel()[order] < bottlenecks.lowest_trusted(level, levels.size)))
     order = order[np.argsort(records.ravel()[order])]
     level, group = np.searchsorted(kept, level.ravel()[order]), group[order % chains]
     counts = np.bincount(group * len(kept) + level, minlength=groups * len(kept))
     log_weight = log_mass - np.log(np.maximum(_leaving_out(counts.reshape(groups, -1)), 1))
-    return Volumes(records.ravel()[order], level.astype("i4"), group.astype("i4"), log_weight)
+    draws = records.ravel()[order], level.astype("i4"), group.astype("i4")
+    return Volumes(*draws, log_weight, doubtful) if doubtful < len(order) else None
 
 
 def _lag(records: np.ndarray) -> int:

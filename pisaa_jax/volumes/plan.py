@@ -129,7 +129,8 @@ class Surveyor:
             x = np.where(_widened(stays, x), x, run.seat_x)
             energy = np.where(stays, energy, run.seat_energy)
         elif len(run.records):
-            new = estimate.learned(new, self._log_shares(run), run.records)
+            lifts = run.stage + 1 < DRAWING  # a lift is a guess, which a later stage must correct
+            new = estimate.learned(new, self._log_shares(run), run.records, lifts)
             new = levels.with_tuned_steps(new, *run.counts)
             new = levels.respaced(new, run.records, self.recipe.room)
         state = state._replace(population=x, energy=energy, energy_residual=np.zeros_like(energy))
@@ -138,7 +139,7 @@ class Surveyor:
 
     def _ended_if_precise(self, run: Survey) -> Survey:
         found = self.volumes(run)
-        is_precise = found is not None and found.lowest_error() < ENOUGH
+        is_precise = found is not None and not found.first_trusted and found.lowest_error() < ENOUGH
         return run._replace(outcome="precise") if is_precise else run
 
     def _log_shares(self, run: Survey) -> np.ndarray:

@@ -9,7 +9,7 @@ from pisaa_jax.core import acceptance
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
-from pisaa_jax.volumes import chains, estimate, levels
+from pisaa_jax.volumes import bottlenecks, chains, estimate, levels
 from pisaa_jax.volumes.levels import Levels
 from tests.helpers import SEED
 
@@ -86,3 +86,12 @@ def test_the_loop_locates_as_the_host_does():
     for room in (48, 300):
         located = chains.Edges.of(known, room).locate(jnp.asarray(energy))
         np.testing.assert_array_equal(located, known.locate(energy))
+
+
+def test_two_basins_that_only_share_a_level_are_a_bottleneck():
+    generator = np.random.default_rng(SEED)
+    mixed = generator.integers(0, 90, (500, 16))
+    assert bottlenecks.lowest_trusted(mixed, 90) == 0 and not bottlenecks.lifts(mixed, 90).any()
+    apart = np.hstack([generator.integers(*ends, (500, 8)) for ends in ((0, 41), (40, 90))])
+    assert bottlenecks.lowest_trusted(apart, 90) == 59
+    np.testing.assert_array_equal(np.flatnonzero(bottlenecks.lifts(apart, 90)), np.arange(40))

@@ -22,6 +22,8 @@ MOST_COORDINATES = 2
 REPLICATES, CELLS, CELL_POINTS = 2, 36, 4096  # each replicate draws as many in every cell
 LOWEST = 12  # descents from a replicate's lowest points, beside one from each cell's
 MOST_STEPS = 200
+MOST_PLACES = 8  # at which the lowest minimum is found
+NEAREST = 1e-3  # of the box's scale: about the distance between the points
 SMOOTH = 3e-3  # of the typical slope at the starts; a descent that ends with more has met a kink
 SAME = 1e-4  # of what the lowest starts fell: minima this close agree
 
@@ -61,17 +63,37 @@ def glance(problem: Problem, x0: np.ndarray | None, generator: np.random.Generat
         agrees = (after <= best + tolerance) & (first > 0) & (last < SMOOTH * np.median(first))
         typical = np.median(before) - best
     is_plain = np.isfinite(typical) and (agrees[:, :LOWEST].mean(1) > 0.5).all()
+    # A curve of equal minima takes all the lowest points, and hides what lies beside it.
+    is_plain = is_plain and _places(box, x[:, :LOWEST][agrees[:, :LOWEST]]) <= MOST_PLACES
+    x, after, all_steps = x[np.arange(REPLICATES), after.argmin(1)], after.min(1), int(steps)
+    if is_plain:
+        around = _around(box, x[after.argmin()], chosen.size, generator)
+        ends, energies, _, steps = jax.device_get(_descend(problem, around))
+        all_steps += int(steps)
+        if energies.min() < best - tolerance:
+            x[0], after[0], is_plain = ends[energies.argmin()], energies.min(), False
     return Glance(
-        x[np.arange(REPLICATES), after.argmin(1)],
-        after.min(1),
+        x,
+        after,
         before.min(1),
         float(typical),
         float(tolerance),
         int(is_plain * agrees[:, :LOWEST].sum()),
-        int(steps),
-        raw.size + int(steps) * chosen.size,
+        all_steps,
+        raw.size + all_steps * chosen.size,
         int(np.sum(~(raw > -np.inf))),
     )
+
+
+def _places(box: Box, x: np.ndarray) -> int:
+    gaps = np.abs(box.displacement(x[:, None], x[None], np)).max(2)
+    return int(np.sum(~np.tril(gaps < NEAREST / 10, -1).any(1)))
+
+
+def _around(box: Box, x: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """At all distances, since a deeper basin too small for the points is most often a neighbour."""
+    distance = np.geomspace(NEAREST, 0.1, count)[:, None] * box.scale
+    return box.nearest(x + distance * generator.normal(size=distance.shape), np).astype(x.dtype)
 
 
 def _stratified(box: Box, generator: np.random.Generator) -> np.ndarray:

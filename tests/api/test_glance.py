@@ -1,5 +1,7 @@
 """Small, smooth problems with no budget are settled at a glance; any doubt brings the search."""
 
+import contextlib
+
 import jax.numpy as jnp
 import matplotlib
 import numpy as np
@@ -54,3 +56,13 @@ def test_a_glance_finds_a_narrow_pit_and_gives_a_whole_result(no_search, depth, 
 def test_it_leaves_the_rest_to_the_search(no_search, args, keywords):
     with pytest.raises(Searched):
         pj.minimize(pitted, BOUNDS, args, seed=SEED, **keywords)
+
+
+@pytest.mark.parametrize("seed", range(SEED, SEED + 6))
+def test_a_ring_of_false_minima_is_never_called_converged(no_search, seed):
+    def schaffer(x):
+        square = jnp.sum((x - 3) ** 2) + 1e-12
+        return 0.5 + (jnp.sin(jnp.sqrt(square)) ** 2 - 0.5) / (1 + square / 1000) ** 2
+
+    with contextlib.suppress(Searched):
+        assert pj.minimize(schaffer, [(-100, 100)] * 2, seed=seed).fun < 1e-4

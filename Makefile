@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST = $(BIN)/python -m pytest -q -n 2
 
 .PHONY: demo test test-slow test-long test-newest test-kills test-install lint benchmarks speed paper
 
@@ -10,10 +10,10 @@ demo: $(VENV)/installed
 	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
 
 test: $(VENV)/installed-test
-	$(PYTEST) -m "not slow and not long" --hasty
+	$(PYTEST) -m "not slow and not long" --hasty --dist loadfile --no-loadscope-reorder
 
 test-slow: $(VENV)/installed-test
-	$(PYTEST) -m "slow and not long" --hasty
+	$(PYTEST) -m "slow and not long" --hasty --dist worksteal
 
 test-long: $(VENV)/installed-test
 	$(PYTEST) -m long
@@ -25,7 +25,7 @@ test-newest:
 	$(MAKE) test PYTHON=$(PYTHON_NEWEST) VENV=.venv-newest
 
 test-kills: $(VENV)/installed-test
-	PISAA_TEST_KILLS=20 $(BIN)/python -m pytest -q -n 2 tests/runtime/test_checkpoint.py -k killed
+	PISAA_TEST_KILLS=20 $(PYTEST) tests/runtime/test_checkpoint.py -k killed
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/check-install

@@ -6,9 +6,11 @@ from pathlib import Path
 import jax
 import pytest
 
+from pisaa_jax.core import compiling
 from tests.helpers import compile_hastily
 
 ROOT = Path(__file__).parent.parent
+USERS_OPTIONS = compiling.compiler_options
 
 
 def pytest_addoption(parser):
@@ -34,6 +36,12 @@ def room_for_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that runs for longer than it compiles, which `--hasty` would slow down."""
+    monkeypatch.setattr(compiling, "compiler_options", USERS_OPTIONS)
 
 
 @pytest.fixture(scope="session")

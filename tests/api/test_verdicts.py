@@ -90,7 +90,7 @@ def test_nists_traps(name, data_folder):
 
 
 @pytest.mark.slow
-def test_chains_caught_in_clashes_do_not_set_the_temperature():
+def test_chains_caught_in_clashes_do_not_set_the_temperature(optimised):
     keywords = {"method": "psaa", "iterations": 20_000, "polish": False, "seed": SEED}
     assert pj.minimize(pj.problems.ab_protein(21), **keywords).fun < -5
 

@@ -43,7 +43,9 @@ paper: $(VENV)/installed
 	$(BIN)/python -m benchmarks.paper --scale $(SCALE)
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in speed scaling latency checks plain_protein targets peers ablations bbob verdicts batch discrete; do \
+	for name in speed scaling latency checks plain_protein targets peers ablations bbob verdicts batch discrete \
+		"fitting nist --names all" "fitting constraints --names all" "trust hard" "trust posteriors" "trust mixtures" \
+		samplers "evidence truth" "evidence rivals" "volumes exact" "volumes sharing"; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

@@ -90,7 +90,7 @@ def nanoseconds_per_proposal(problem, seconds=1.0, **keywords):
 
     iterations = 12
     run(iterations)
-    while (took := run(iterations)[1]) < seconds / 5:
+    while (took := run(iterations)[1]) < seconds / 2:  # well above a call's fixed cost
         iterations *= 4
     iterations = max(12, int(iterations * seconds / took))
     return 1e9 * min(run(iterations)[0] for _ in range(2))

@@ -7,6 +7,7 @@ import jax
 import pytest
 
 from pisaa_jax.core import compiling
+from pisaa_jax.search import programs
 from tests.helpers import compile_hastily
 
 ROOT = Path(__file__).parent.parent
@@ -40,8 +41,9 @@ def room_for_programs():
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """For a test that runs for longer than it compiles, which `--hasty` would slow down."""
+    """For a search that runs for longer than it compiles, which `--hasty` would slow down."""
     monkeypatch.setattr(compiling, "compiler_options", USERS_OPTIONS)
+    monkeypatch.setattr(programs, "_programs", {})
 
 
 @pytest.fixture(scope="session")

@@ -89,7 +89,7 @@ def test_move_keeps_the_exact_distribution(name, move):
 
 
 @pytest.mark.parametrize("move", ["pixel_gibbs", "colour_sweep"])
-def test_image_moves_reach_it_from_one_start(move, optimised):
+def test_image_moves_reach_it_from_one_start(move):
     assert p_value("image", move_named("image", move), from_exact_draws=False) > CHANCE
 
 

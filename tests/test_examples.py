@@ -63,7 +63,12 @@ def test_page(page, small_scale):
                 subprocess.run(line, shell=True, check=True)
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def marked(path):
+    """The pages make the same calls as these two, which compile most."""
+    return pytest.param(path, marks=[pytest.mark.long] * (path.name[0] in "35"), id=path.name)
+
+
+@pytest.mark.parametrize("path", [marked(path) for path in NOTEBOOKS])
 def test_notebook(path, small_scale):
     names = {}
     for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:

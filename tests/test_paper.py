@@ -7,11 +7,10 @@ from benchmarks.paper.lab import SCALES, Lab
 from tests.helpers import SEED, python
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_papers_experiments_run_and_resume_at_a_tiny_scale(tmp_path):
     command = ["-m", "benchmarks.paper", "--scale", "tiny", "--folder", tmp_path]
-    quick_to_compile = "--xla_backend_optimization_level=0"
-    done = python(*command, PISAA_DATA=str(tmp_path / "none"), XLA_FLAGS=quick_to_compile)
+    done = python(*command, PISAA_DATA=str(tmp_path / "none"))
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("beats") > 40 and "Slope" in done.stdout
     assert len(list((tmp_path / "tiny").glob("*.png"))) == 8

@@ -124,11 +124,12 @@ def _search(
         if only_descends:
             run.clock.budget = run.clock.budget._replace(iterations=0)
         algorithm = searching.algorithm_for(objective, options, run.sizes[0])
+        goal = options.has_budget, options.target, problem.exact_energy
         team = Team(
             replace(algorithm, mesh=run.fleet.mesh),
             searching.beginning(objective, options, algorithm, run.sizes, run.fleet.block),
             run.fleet,
-            Goal(options.has_budget, options.target, problem.exact_energy, _is_long(options)),
+            Goal(*goal, _is_long(options), run.clock.must_stop),
             _refiner(problem, run.clock) if objective.box is None and options.polish else None,
             lambda: (host.best_x, host.best_energy) if host else (None, np.inf),
         )

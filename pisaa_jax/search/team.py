@@ -36,6 +36,7 @@ class Goal(NamedTuple):
     target: float | None = None
     exact_energy: Callable[[np.ndarray], float | None] = lambda x: None
     is_long: bool = False
+    must_stop: Callable[[], bool] = bool
 
 
 class Team:
@@ -170,7 +171,8 @@ class Team:
         later = [WIDE] if index % 2 else [WALK]
         needed = [phase for phase in first + later * self._goal.is_long if phase in self._phases]
         for run in [programs.turn] * (1 - index % 2) + [phase.run for phase in needed]:
-            programs.call(run, *tools, state, count(np.zeros(len(Limits._fields))))
+            if not self._goal.must_stop():
+                programs.call(run, *tools, state, count(np.zeros(len(Limits._fields))))
 
     def _with_shared_losses(self, blocks: Blocks) -> Blocks:
         """Blocks wait for each other after every phase, so they give each the same share."""

@@ -13,7 +13,7 @@ from pisaa_jax.api.settings import ACCELERATOR_REPLICATES
 from tests.helpers import SEED, bowl, python, rugged
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_batch_of_period_fits_is_solved_and_shards():
     done = python("-m", "tests.sharded_fits", JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
     assert done.returncode == 0, done.stderr

@@ -17,9 +17,8 @@ from pisaa_jax.core.platforms import elementwise
 # hand-overs, and reusing buffers keeps them in the cache.
 # Calls into the YNNPACK library cost more than the fused loops they replace. The
 # barrier expander would drop every `store` before fusion, and hoisted loops cannot hold one.
-# LLVM's higher levels take a third longer to compile these loops, and gain nothing.
+# LLVM's levels 1 and 2 compile sooner, but abort the process on some loops with 512-bit vectors.
 CPU_OPTIONS: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,

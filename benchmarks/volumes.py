@@ -105,27 +105,31 @@ def exact(names, seeds, budget):
 
 
 def sharing(names, seeds, budget, evaluations=640_000, runs=32):
-    """The paper's loop with no plan around it: the error of θ on a 6-D bowl, over 30 levels."""
-    dim, low, high, edges = 6, np.log(0.005), np.log(0.6), 30
-    problem = pj.Problem(lambda x: jnp.log(squared_distance(x)) / 2, pj.Box([-1] * dim, 1))
+    """The paper's loop with no plan around it: the error of θ on a 6-D bowl, over 16 levels."""
+    dim, low, high, edges = 6, np.log(0.1), 0.0, 15
+    problem = pj.Problem(lambda x: jnp.log(squared_distance(x, 0.0)) / 2, pj.Box([-1] * dim, 1))
     below = np.exp(log_ball(dim, np.exp(np.linspace(low, high, edges))) - dim * np.log(2))
     truth = np.log(np.diff(below, prepend=0, append=1))
-    moves = [pj.moves.metropolis(step) for step in (0.1, 0.02, 0.004)]
+    moves = [pj.moves.metropolis(step) for step in (0.15, 0.05, 0.02)]
 
-    def error(population, apart, hold):
+    def error(population, apart, gain):
         partition = pj.Partition.uniform(low, high, edges, decay=0.0)
-        gain = pj.schedules.gain(hold, power=0.55 if hold < 10 else 1.0)
         algorithm = pj.pisaa(problem, population, 1e30, gain, partition, moves, adaptation=0.0)
         states = jax.vmap(algorithm.init)(jax.random.split(jax.random.key(seeds[0]), runs * apart))
         theta = pj.run(algorithm, states, evaluations // (population * apart), 1)[0].theta
         theta = np.reshape(theta, (runs, apart, -1)).mean(1)
         misses = theta - logsumexp(theta, axis=1, keepdims=True) - truth
-        return f"{np.sqrt(np.mean(misses**2)):.2f}"
+        return f"{np.sqrt(np.mean(misses**2)):.3f}"
 
-    holds = {"(3 / t)^0.55": 3, "100 / t": 100, "1,000 / t": 1000}
-    common.print_header("Chains", *holds)
+    # Capped, since a gain that starts at 1 makes errors that 1 / t never undoes.
+    gains = {
+        "0.03 (100 / t)^0.55": pj.schedules.gain(100, power=0.55, high=0.03),
+        "0.03 (1,000 / t)": pj.schedules.gain(1000, power=1.0, high=0.03),
+        "0.03 (5,000 / t)": pj.schedules.gain(5000, power=1.0, high=0.03),
+    }
+    common.print_header("Chains", *gains)
     for name, sizes in {"1": (1, 1), "32, one θ": (32, 1), "32, a θ each": (1, 32)}.items():
-        common.print_row(name, *(error(*sizes, hold) for hold in holds.values()))
+        common.print_row(name, *(error(*sizes, gain) for gain in gains.values()))
 
 
 def main():

@@ -21,6 +21,7 @@ def main():
     names = [*suite.PROTEINS, *suite.reference()["peptides"], "Lennard-Jones 38", "Rastrigin 30"]
     parser.add_argument("names", nargs="*", default=names)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-seed", type=int, default=100)
     given = parser.parse_args()
     common.print_machine()
     common.print_header("Problem", "Best known", "Reach it", "Median", "Each seed", "Seconds")
@@ -29,7 +30,8 @@ def main():
         best = suite.best_known(name)
         target = None if best is None else best + NEAR
         run = functools.partial(pj.minimize, suite.problem(name), max_time=60, target=target)
-        runs = [common.timed(functools.partial(run, seed=100 + s)) for s in range(given.seeds)]
+        seeds = range(given.first_seed, given.first_seed + given.seeds)
+        runs = [common.timed(functools.partial(run, seed=seed)) for seed in seeds]
         seconds, energies = np.transpose([(took, result.fun) for took, result in runs])
         reached = "" if best is None else f"{np.sum(energies <= target)} of {given.seeds}"
         each = ", ".join(f"{energy:.2f}" for energy in energies)

@@ -43,9 +43,12 @@ class Result(Summary):
         if not isinstance(self.nfev, int):
             names = ("fun", "x", "success", "agreeing", "nfev")
             return {name: brief(getattr(self, name)) for name in names}
-        return {
-            "fun": f"{self.fun:.10g}",
-            "x": brief(self.x),
+        rows = {"fun": f"{self.fun:.10g}", "x": brief(self.x)}
+        if self.covariance is not None:
+            rows["errors"] = brief(np.sqrt(np.diag(self.covariance)))
+        if self.constraint_violation:
+            rows["violation"] = f"{self.constraint_violation:.3g}"
+        return rows | {
             "success": str(self.success),
             "replicates": brief(self.replicate_fun),
             "work": f"{self.nfev:,} evaluations in {self.nit:,} iterations",

@@ -8,6 +8,7 @@ import numpy as np
 
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.intake import float32
+from pisaa_jax.intake.calls import Joined
 from pisaa_jax.intake.function import Function, OutOfChecks
 from pisaa_jax.intake.program import Program
 
@@ -36,8 +37,10 @@ def choose_path(function: Function, box: Box, x0: np.ndarray | None, float64: bo
     if program is None and not isinstance(function.failure, jax.errors.JAXTypeError):
         program = function.first_program(True)
     if program is None:
+        is_joined = isinstance(function.fun, Joined) and len(function.fun.functions) > 1
+        culprit = "the objective or a constraint" if is_joined else "the objective"
         return in_python(
-            f"JAX cannot trace the objective ({describe(function.failure)})",
+            f"JAX cannot trace {culprit} ({describe(function.failure)})",
             "Write it with jax.numpy to compile it, or pass",
         )
     if function.is_random():

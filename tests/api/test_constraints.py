@@ -53,6 +53,7 @@ def test_with_no_feasible_point_it_fails_at_the_least_violating_one():
     result = solve(np.sum, LinearConstraint([[1, 1, 0, 0]] * 2, [7, -np.inf], [np.inf, 5]))
     assert not result.success and result.message.startswith("No feasible point")
     assert result.constraint_violation == pytest.approx(1) and result.fun == result.x.sum()
+    assert "violation: 1\n" in repr(result)
 
 
 def test_an_objective_that_is_undefined_outside_a_tiny_feasible_region():
@@ -98,6 +99,12 @@ def test_all_forms_are_read_in_order(workers):
     np.testing.assert_allclose(np.asarray(values), [10, 1, 2, 4 / 3, *x], rtol=1e-15)
     assert objective.problem.terms.lower.tolist() == [0, 0, 0, 2, 2, 2, 2]
     assert objective.problem.terms.upper.tolist() == [1, 2, 0, 3, 3, 3, 3]
+
+
+def test_a_constraint_that_cannot_be_traced_is_not_blamed_on_the_objective():
+    with pytest.warns(UserWarning, match="cannot trace the objective or a constraint"):
+        untraceable = NonlinearConstraint(lambda x: math.sqrt(x[0]), 0, 2)
+        pj.minimize(jnp.sum, [(1, 5)] * 4, constraints=untraceable, max_evaluations=5000)
 
 
 def test_in_python_each_function_gets_its_own_point_and_a_pool_can_take_them():

@@ -42,6 +42,7 @@ def test_the_global_fit_and_its_covariance_match_scipy_started_at_the_truth(xp, 
     assert result.fun == pytest.approx(np.sum(residuals(result.x, *DATA) ** 2), rel=1e-12)
     np.testing.assert_allclose(result.covariance, COVARIANCE, rtol=1e-3, atol=1e-9)
     assert result.covariance.dtype == np.float64 and result.nfev <= 5000 and result.success
+    assert f"errors: {np.sqrt(np.diag(result.covariance)).round(6)}" in repr(result)
 
 
 def test_the_covariance_is_in_the_users_units_and_order():

@@ -41,7 +41,7 @@ def room_for_programs():
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """For a search that runs for longer than it compiles, which `--hasty` would slow down."""
+    """Compile searches and new programs as users do, even under `--hasty`."""
     monkeypatch.setattr(compiling, "compiler_options", USERS_OPTIONS)
     monkeypatch.setattr(programs, "_programs", {})
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
+from pisaa_jax.core import jaxprs
 from pisaa_jax.core.checks import is_traced
 from pisaa_jax.core.platforms import elementwise
 
@@ -19,7 +20,6 @@ from pisaa_jax.core.platforms import elementwise
 # barrier expander would drop every `store` before fusion, and hoisted loops cannot hold one.
 # LLVM's levels 1 and 2 compile sooner, but abort the process on some loops with 512-bit vectors.
 CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -29,6 +29,8 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 # For programs that run seldom and briefly: a quarter of the time to compile.
 HASTY_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+# Twice XLA's usual width. JAX 0.10 then returns garbage for arctangents, with no error.
+WIDE_VECTORS, WRONG_WHEN_WIDE = {"xla_cpu_prefer_vector_width": 512}, {"atan", "atan2"}
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _ONE_AT_A_TIME = threading.Lock()
 FUSED_SUM = 16  # terms: LLVM unrolls no longer sum, and so leaves it unvectorised
@@ -42,7 +44,9 @@ def compiler_options(hasty: bool = False) -> dict[str, Any]:
     def trial(n: Any) -> Any:
         return jax.lax.fori_loop(0, n, lambda i, total: store(total + i), n)
 
-    choices = [HASTY_OPTIONS | OLD_EMITTERS, HASTY_OPTIONS] if hasty else [CPU_OPTIONS]
+    choices = [CPU_OPTIONS | WIDE_VECTORS]
+    if hasty:
+        choices = [HASTY_OPTIONS | OLD_EMITTERS, HASTY_OPTIONS]
     for options in choices if jax.default_backend() == "cpu" else []:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(trial, compiler_options=options).lower(1).compile()
@@ -89,14 +93,41 @@ def jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]
 
 def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
     """For a function that is never called inside a trace; cheaper to call than `jit`."""
+    narrowed: set[Any] = set()  # the structures of the arguments, which hold the user's functions
 
     @functools.cache  # not before the first call, since the options are tried on a device
-    def compiled() -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=compiler_options(hasty))
+    def compiled() -> tuple[Callable[..., Any], Callable[..., Any]]:
+        options = compiler_options(hasty)
+        usual = {name: value for name, value in options.items() if name not in WIDE_VECTORS}
+        narrow = jax.jit(function, compiler_options=usual)
+        if usual == options:
+            return narrow, narrow
+        return jax.jit(_if_safe_when_wide(function), compiler_options=options), narrow
 
     def call(*arguments: Any) -> Any:
         with _ONE_AT_A_TIME:  # or threads would each make their own, and each compile it
-            program = compiled()
-        return program(*arguments)
+            wide, narrow = compiled()
+        if not (narrowed and jax.tree.structure(arguments) in narrowed):
+            with contextlib.suppress(_WrongWhenWide):
+                return wide(*arguments)
+            narrowed.add(jax.tree.structure(arguments))
+        return narrow(*arguments)
 
     return call
+
+
+class _WrongWhenWide(Exception):
+    """The program must be compiled with XLA's usual width of vectors."""
+
+
+def _if_safe_when_wide(function: Callable[..., Any]) -> Callable[..., Any]:
+    inner = jax.jit(function)
+
+    @functools.wraps(function)
+    def checked(*arguments: Any) -> Any:
+        steps = jaxprs.equations(inner.trace(*arguments).jaxpr.jaxpr)
+        if any(step.primitive.name in WRONG_WHEN_WIDE for step in steps):
+            raise _WrongWhenWide
+        return inner(*arguments)
+
+    return checked

@@ -11,7 +11,7 @@ operation at a time is left to `vmap` whole: effects, mutable references and out
 
 import collections
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,6 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import batching
 
+from pisaa_jax.core import jaxprs
 from pisaa_jax.core.compiling import store
 from pisaa_jax.core.lane_rules import Tagged, apply_in_place, widen
 
@@ -40,7 +41,7 @@ def map_lanes(function: Callable[..., Any], fill: bool = False) -> Callable[...,
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arguments)
         # The wrapper is new each time, so JAX never serves a trace with stale closed-over values.
         traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
-        equations = list(_all_equations(traced.jaxpr))
+        equations = list(jaxprs.equations(traced.jaxpr))
         if any(equation.effects for equation in equations):
             return _plain_vmap(lambda *a: function(*a), arguments)
 
@@ -53,14 +54,6 @@ def map_lanes(function: Callable[..., Any], fill: bool = False) -> Callable[...,
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return mapped
-
-
-def _all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for parameter in jax.tree.leaves(equation.params):
-            if isinstance(inner := getattr(parameter, "jaxpr", parameter), Jaxpr):
-                yield from _all_equations(inner)
 
 
 def _plain_vmap(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:

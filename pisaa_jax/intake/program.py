@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
+from pisaa_jax.core import jaxprs
 from pisaa_jax.core.problem import working_dtype
 from pisaa_jax.core.pytree import Constant, pytree, static
 from pisaa_jax.intake.indices import with_fixed_indices
@@ -67,7 +68,7 @@ class Program:
 
     def operations(self) -> float:
         """Roughly, in one evaluation; infinite if there is a loop or a callback."""
-        steps = list(_equations(self.code.jaxpr))
+        steps = list(jaxprs.equations(self.code.jaxpr))
         if any(step.effects or step.primitive.name in ("while", "scan") for step in steps):
             return np.inf
         return sum(getattr(var.aval, "size", 1) for step in steps for var in step.invars)
@@ -82,7 +83,7 @@ class Program:
                 reached.update(map(id, (*equation.outvars, *written)))
         if id(jaxpr.outvars[0]) not in reached:
             raise ValueError("its value came out constant, as when it catches JAX's errors")
-        if any("callback" in equation.primitive.name for equation in _equations(jaxpr)):
+        if any("callback" in equation.primitive.name for equation in jaxprs.equations(jaxpr)):
             x = self.input
             jax.eval_shape(
                 jax.vmap(lambda x: self(x)), jax.ShapeDtypeStruct((2, *x.shape), x.dtype)
@@ -93,13 +94,13 @@ class Program:
 
     def multiplies_integers(self) -> bool:
         products: Iterator[Any] = (
-            e for e in _equations(self.code.jaxpr) if e.primitive.name in GROWING
+            e for e in jaxprs.equations(self.code.jaxpr) if e.primitive.name in GROWING
         )
         return any(product.outvars[0].aval.dtype.kind == "i" for product in products)
 
     def random_widths(self) -> list[int]:
         """The bits in each kind of random number. With more bits, a key gives other numbers."""
-        draws = (e for e in _equations(self.code.jaxpr) if e.primitive.name == "random_bits")
+        draws = (e for e in jaxprs.equations(self.code.jaxpr) if e.primitive.name == "random_bits")
         return [draw.params["bit_width"] for draw in draws]
 
     def has_control_flow(self) -> bool:
@@ -107,7 +108,11 @@ class Program:
 
     def held(self) -> list[Any]:
         """The arrays that it read from outside, those of its inner programs included."""
-        inner = (part for equation in _equations(self.code.jaxpr) for part in _parts(equation))
+        inner = (
+            part
+            for equation in jaxprs.equations(self.code.jaxpr)
+            for part in jaxprs.parts(equation)
+        )
         return [*self.constants, *(c for part in inner for c in getattr(part, "consts", ()))]
 
     def data(self) -> list[np.ndarray]:
@@ -119,7 +124,7 @@ class Program:
 
     def numbers(self) -> Hashable:
         """Equal for two traces, unless the function read or drew other numbers."""
-        used = (variable for e in _equations(self.code.jaxpr) for variable in e.invars)
+        used = (variable for e in jaxprs.equations(self.code.jaxpr) for variable in e.invars)
         literals = [variable.val for variable in used if isinstance(variable, Literal)]
         return tuple(map(_fingerprint, (*literals, *filter(_is_array, self.held()))))
 
@@ -161,17 +166,6 @@ def _own_copy(value: Any, variable: Any) -> Any:
     """While its conversion of a NumPy array lives, JAX reuses it: stale, and in any precision."""
     is_on_host = isinstance(value, np.ndarray | np.generic | int | float | complex)
     return np.asarray(value).astype(variable.aval.dtype) if is_on_host else value
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for part in _parts(equation):
-            yield from _equations(getattr(part, "jaxpr", part))
-
-
-def _parts(equation: JaxprEqn) -> list[Any]:
-    return [p for p in jax.tree.leaves(equation.params) if isinstance(p, Jaxpr | ClosedJaxpr)]
 
 
 def _describe(jaxpr: Jaxpr, owner: Hashable, known: dict[int, Hashable]) -> Hashable:

@@ -1,4 +1,10 @@
-from tests.helpers import python
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from pisaa_jax.core.compiling import jit
+from tests.helpers import SEED, python
 
 AT_A_WALL = """
 import jax.numpy as jnp, numpy as np
@@ -20,3 +26,30 @@ def test_a_vector_spread_over_eight_lanes_compiles_with_the_users_options():
     """With AVX-512, LLVM's levels 1 and 2 abort on this, so it runs in a process of its own."""
     done = python("-c", AT_A_WALL)
     assert done.returncode == 0, done.stderr
+
+
+NAMES = "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh exp expm1 log log1p cbrt"
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_every_elementary_function_is_right_with_the_users_options(dtype, optimised):
+    functions = {name: lambda x, xp, name=name: getattr(xp, name)(x) for name in NAMES.split()}
+    functions["arctan2 over a constant"] = lambda x, xp: xp.arctan2(x, 1)
+    functions["arctan2"] = lambda x, xp: xp.arctan2(x, x[::-1])
+    functions["power"] = lambda x, xp: x ** x[::-1]
+    x = np.random.default_rng(SEED).uniform(0.05, 0.95, 256).astype(dtype)
+    for name, function in functions.items():
+        with jax.enable_x64(dtype == "f8"):
+            got = jit(lambda x, function=function: function(x, jnp))(x)
+        np.testing.assert_allclose(got, function(x, np), rtol=1e-5, err_msg=name)
+
+
+def test_an_arctangent_inside_a_loop_is_right_and_is_traced_once(optimised):
+    def twice(x):
+        traces.append(1)
+        return jax.lax.fori_loop(0, 2, lambda _, x: jnp.arctan(x), x)
+
+    traces, compiled, x = [], jit(twice), np.linspace(-3, 3, 256, dtype="f4")
+    for _ in range(3):
+        np.testing.assert_allclose(compiled(x), np.arctan(np.arctan(x)), rtol=1e-5)
+    assert len(traces) == 1

@@ -92,6 +92,7 @@ def test_two_basins_that_only_share_a_level_are_a_bottleneck():
     generator = np.random.default_rng(SEED)
     mixed = generator.integers(0, 90, (500, 16))
     assert bottlenecks.lowest_trusted(mixed, 90) == 0 and not bottlenecks.lifts(mixed, 90).any()
-    apart = np.hstack([generator.integers(*ends, (500, 8)) for ends in ((0, 41), (40, 90))])
+    apart = np.hstack([generator.integers(*ends, (500, 16)) for ends in ((0, 41), (40, 90))])
     assert bottlenecks.lowest_trusted(apart, 90) == 59
     np.testing.assert_array_equal(np.flatnonzero(bottlenecks.lifts(apart, 90)), np.arange(40))
+    assert not bottlenecks.lifts(apart[:, 12:], 90).any()  # four chains may be stuck by chance

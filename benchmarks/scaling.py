@@ -19,6 +19,7 @@ ROWS = [
 ]
 
 
+@common.optimised()
 def measure(name, size):
     """Nanoseconds per proposal."""
     if "pixels" in name:

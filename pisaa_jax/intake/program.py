@@ -54,7 +54,7 @@ class Program:
     def __call__(self, x: Any) -> Array:
         jaxpr = self.code.jaxpr
         x = jnp.asarray(x, self.input.dtype)
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, self.constants))(*self.arguments, x)[0]
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*self.constants, *self.arguments, x)[0]
 
     @property
     def input(self) -> Any:
@@ -142,8 +142,10 @@ def trace(
         # The wrapper is new each time, so JAX never serves an earlier trace.
         traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(list(arguments), x)
     jaxpr = with_fixed_indices(traced)
+    # Constants become inputs: a newer JAX's jaxpr would keep them, and so their conversions, alive.
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
     return Program(
-        Code(jaxpr, owner),
+        Code(jaxpr.replace(constvars=[], invars=inputs), owner),
         bool(working_dtype() == np.float64),
         list(map(_own_copy, traced.consts, jaxpr.constvars)),
         list(map(_own_copy, arguments, jaxpr.invars)),

@@ -1,7 +1,6 @@
 """Objectives that run in Python."""
 
 import threading
-import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -100,18 +99,6 @@ def test_wrong_shapes_are_named():
         pj.minimize(np.sum, BOUNDS, vectorized=True)
     with pytest.raises(TypeError, match="real number"):
         pj.minimize(lambda x: None, BOUNDS, workers=map)
-
-
-def test_a_slow_function_is_stopped_between_two_calls():
-    calls = []
-
-    def slow(x):
-        time.sleep(0.2)
-        calls.append(sphere(x))
-        return calls[-1]
-
-    result = pj.minimize(slow, BOUNDS, max_time=1, workers=map)
-    assert result.nfev == len(calls) <= 6 and result.fun == min(calls)
 
 
 def test_pytrees_and_integers():

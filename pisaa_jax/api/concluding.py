@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pisaa_jax.api import covariance
+from pisaa_jax.api.messages import NOT_FOUND
 from pisaa_jax.api.result import Result
 from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.compiling import jit
@@ -16,8 +17,6 @@ from pisaa_jax.core.composite import Composite, jacobian
 from pisaa_jax.core.state import Array
 from pisaa_jax.intake.objective import Objective
 from pisaa_jax.search.state import Search
-
-NOT_FOUND = "No point with a finite value was found."
 
 
 def evaluations(objective: Objective) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pisaa_jax.api import summary
-from pisaa_jax.api.messages import MESSAGES
+from pisaa_jax.api.messages import MESSAGES, NOT_BEGUN, NOT_FOUND
 from pisaa_jax.api.options import Options
 from pisaa_jax.api.result import History, Result
 from pisaa_jax.core import schedules
@@ -62,7 +62,7 @@ def search_result(
 
     message, success = MESSAGES[reason], reason not in ("SIGINT", "SIGTERM")
     if not np.isfinite(energies[best]):
-        message, success = f"No point with a finite value was found. {message}", False
+        message, success = f"{NOT_FOUND if report.evaluations else NOT_BEGUN} {message}", False
     elif options.target is not None and reason != "target":
         message, success = f"The target was not reached. {message}", False
     elif report.evaluations <= sizes[0] * sizes[1] and reason != "target":

@@ -45,7 +45,7 @@ class Run:
         shows_bar = options.progress and self.fleet.leads
         self.watcher = Watcher(self.clock, shows_bar, options.callback, objective.decode)
         if host is not None:
-            host.must_stop = self.clock.must_stop
+            host.must_stop = self.clock.must_stop_evaluating
 
     def set_aside(self, before: int, after: int = 0) -> None:
         """Keep evaluations from the plan, for checks before and after it."""

@@ -34,6 +34,7 @@ MOST_CMA_COORDINATES = 300  # beyond this a full covariance costs more than it c
 MOST_SAMPLES = 2048
 # Runs this short lose less to unoptimised code than optimising it would take.
 BRIEF_OPERATIONS, BRIEF_IN_PYTHON = 5e8, 6000  # in all; evaluations
+LONG_SECONDS, LONG_EVALUATIONS = 20, 10**7  # a run this long will need all of its programs
 LOOP_OPERATIONS = 50  # for each element of each proposal
 
 
@@ -179,11 +180,17 @@ def _generation_sizes(
     return batch, MOST_SAMPLES // batch * batch if has_walls else batch
 
 
+def is_long(options: Options) -> bool:
+    budget = options.budget
+    is_short = budget.seconds < LONG_SECONDS or budget.evaluations < LONG_EVALUATIONS
+    return options.has_budget and options.iterations is None and not is_short
+
+
 def _is_brief(objective: Objective, options: Options, chains: int) -> bool:
     evaluations = min(options.budget.evaluations, 4 * chains * options.budget.iterations)
     size = individual(objective.problem).size
     if objective.host is not None:
-        return evaluations <= BRIEF_IN_PYTHON
+        return evaluations <= BRIEF_IN_PYTHON or options.budget.seconds < LONG_SECONDS
     operations = size**2 if objective.program is None else objective.program.operations()
     return evaluations * (operations + LOOP_OPERATIONS * (size + 5)) <= BRIEF_OPERATIONS
 

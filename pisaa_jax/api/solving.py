@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from pisaa_jax.api import concluding, glancing, resuming, searching, traced
+from pisaa_jax.api.messages import SLOW_START
 from pisaa_jax.api.options import Options
 from pisaa_jax.api.outcome import search_result
 from pisaa_jax.api.result import History, Result
@@ -23,7 +24,6 @@ from pisaa_jax.search import storing
 from pisaa_jax.search.team import Blocks, Goal, Refine, Team
 
 DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
-LONG_SECONDS, LONG_EVALUATIONS = 20, 10**7  # a run this long will need all of its programs
 EXACT_SHARE, MOST_EXACT = 0.02, 2000  # of max_evaluations: kept in case float32 does not suffice
 
 
@@ -129,7 +129,7 @@ def _search(
             replace(algorithm, mesh=run.fleet.mesh),
             searching.beginning(objective, options, algorithm, run.sizes, run.fleet.block),
             run.fleet,
-            Goal(*goal, _is_long(options), run.clock.must_stop),
+            Goal(*goal, searching.is_long(options), run.clock.must_stop),
             _refiner(problem, run.clock) if objective.box is None and options.polish else None,
             lambda: (host.best_x, host.best_energy) if host else (None, np.inf),
         )
@@ -149,13 +149,9 @@ def _search(
             blocks = team.refined(blocks)
         result, x = search_result(objective, options, run.sizes, algorithm, team, blocks, reason)
         result = concluding.concluded(objective, result, x, team.on_host(blocks))
+    if reason == "max_time" and run.clock.leisure < 1 and result.agreeing < 2:
+        result = dataclasses.replace(result, diagnostics=(*result.diagnostics, SLOW_START))
     return dataclasses.replace(result, nfev=result.nfev + earlier), x, reason
-
-
-def _is_long(options: Options) -> bool:
-    budget = options.budget
-    is_short = budget.seconds < LONG_SECONDS or budget.evaluations < LONG_EVALUATIONS
-    return options.has_budget and options.iterations is None and not is_short
 
 
 def _with_value(result: Result, fun: float, nfev: int) -> Result:

@@ -28,6 +28,7 @@ class Grant(NamedTuple):
     chunk: float = math.inf  # return after about this many more evaluations, having done something
     horizon: float = math.inf  # the evaluations by `max_time`, if this activity went on until then
     time_used: float = 0.0  # the share of `max_time` gone, not counting the first compilation
+    leisure: float = math.inf  # how often the first compilation fits into the rest of `max_time`
 
 
 class Report(NamedTuple):

@@ -14,6 +14,8 @@ from pisaa_jax.core.plan import Grant, Report
 CHUNK_SECONDS = 0.2
 LONGEST_CHUNK = 2**28  # evaluations; keeps the loop's 32-bit counters far from wrapping
 CHUNK_GROWTH = 16  # a short chunk says little about the speed, so the next is only this much longer
+# What a run gets after its first evaluation, even if compiling has used up its time:
+GRACE_SHARE, LONGEST_GRACE = 0.1, 0.5  # of `max_time`; seconds
 INTERRUPTIONS = ("callback", "SIGINT", "SIGTERM")
 
 
@@ -42,6 +44,7 @@ class Clock:
         self._started, self._agree = started, agree
         self._requested = self._agreed = 0  # places in INTERRUPTIONS, counted from 1
         self._paces: dict[str, Pace] = {}
+        self._ready_at: float | None = None  # when the first evaluation was done
         self._warm_at = 0.0  # when the chains had first moved
         self._finishing, self._was_finishing = (0.0, 0.0), False  # the last two such stretches
         self._explored: collections.Counter[str] = collections.Counter()  # steps, by activity
@@ -54,14 +57,25 @@ class Clock:
     def interrupt(self, reason: str) -> None:
         self._requested = INTERRUPTIONS.index(reason) + 1
 
-    def halt_reason(self) -> str | None:
-        """Why all processes must stop now, if they must."""
-        is_late = self.tick() >= self.budget.seconds
+    def halt_reason(self, has_answer: bool = True) -> str | None:
+        """Why all processes must stop now, if they must. Time stops no run that has no answer."""
+        is_late = self.tick() >= self.budget.seconds and has_answer
         return INTERRUPTIONS[self._agreed - 1] if self._agreed else "max_time" if is_late else None
 
     def must_stop(self) -> bool:
         """Whether this process should stop at once. Cheap enough to ask between evaluations."""
         return bool(self._requested) or time.monotonic() - self._started > self.budget.seconds
+
+    def must_stop_evaluating(self) -> bool:
+        """The same, for a Python objective to ask after each call."""
+        if self._ready_at is None:
+            self._note_ready(time.monotonic() - self._started)
+        return self.must_stop()
+
+    @property
+    def leisure(self) -> float:
+        """The time after the first evaluation over the time before it, which went on compiling."""
+        return self.budget.seconds / self._ready_at - 1 if self._ready_at else math.inf
 
     def grant(self, report: Report) -> Grant:
         budget, pace = self.budget, self._paces.get(report.activity, Pace())
@@ -79,19 +93,21 @@ class Clock:
         affordable = max(left, 0) / pace.seconds_per_evaluation if pace.is_known(left) else math.inf
         horizon = report.evaluations + affordable
         used = self._warm_at and (self.elapsed - self._warm_at) / (budget.seconds - self._warm_at)
-        return Grant(budget.iterations, budget.evaluations, chunk, horizon, used)
+        return Grant(budget.iterations, budget.evaluations, chunk, horizon, used, self.leisure)
 
     def measure(self, before: Report, after: Report, seconds: float) -> None:
         """Follow the speed of each activity. A step that had to compile is soon forgotten."""
-        if before.is_finishing:
+        if not before.is_finishing:
+            self._explored[before.activity] += 1
+        elif before.evaluations:  # the first steps only compile
             earlier, last = self._finishing
             self._finishing = (earlier, last + seconds) if self._was_finishing else (last, seconds)
-        else:
-            self._explored[before.activity] += 1
         self._was_finishing = before.is_finishing
         if after.iterations > before.iterations:
             self._warm_at = self._warm_at or self.elapsed
         if (spent := after.evaluations - before.evaluations) > 0:
+            if self._ready_at is None:
+                self._note_ready(self.elapsed)
             known, longest, _ = self._paces.get(before.activity, Pace())
             latest = max(seconds, 1e-9) / spent
             if latest < known / 2 or spent * CHUNK_GROWTH > longest:
@@ -101,6 +117,12 @@ class Clock:
                 before.activity in self._paces,
             )
             self._paces[before.activity] = Pace(known, longest, is_compiled)
+
+    def _note_ready(self, now: float) -> None:
+        self._ready_at, seconds = now, self.budget.seconds
+        if now < 2 * seconds:  # or so little was compiled in time that going on would compile more
+            grace = min(GRACE_SHARE * seconds, LONGEST_GRACE)
+            self.budget = self.budget._replace(seconds=max(seconds, now + grace))
 
     def fraction_used(self, report: Report) -> float:
         spent = report.iterations, report.evaluations, self.elapsed

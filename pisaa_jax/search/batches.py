@@ -48,6 +48,13 @@ def draw_many(recipe: Recipe, state: Search, count: int, stream: Array | int = 0
     return jax.vmap(lambda words: recipe.draw(Random(words, state.batch.energy.dtype)))(words)
 
 
+def with_x0(recipe: Recipe, is_due: Array, x: Array) -> Array:
+    """A point for each chain: `x0` for those that start there, if there is one and it is due."""
+    if recipe.x0 is None:
+        return x
+    return _where(recipe.holds_x0 & is_due, jnp.broadcast_to(recipe.x0, x.shape), x)
+
+
 def open_start(recipe: Recipe, state: Search, limits: Limits) -> Search:
     return state._replace(
         batch=state.batch._replace(energy=state.batch.energy + jnp.inf, draws=0 * state.batch.draws)
@@ -67,9 +74,7 @@ def run_start(
 
     def drawn(number: Array) -> Array:
         x = draw_many(recipe, state, recipe.chains, number + 2).reshape(state.batch.x.shape)
-        if recipe.x0 is None:
-            return x
-        return _where(is_given & (number == 0), jnp.broadcast_to(recipe.x0, x.shape), x)
+        return with_x0(recipe, (place.round == 0) & (number == 0), x)
 
     def has_room(batch: Batch, spent: Array) -> Array:
         fits = spent + recipe.chains <= room

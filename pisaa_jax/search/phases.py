@@ -113,6 +113,8 @@ def allowances(recipe: Recipe, state: Search, limits: Limits) -> Array:
         share = unspent * weights[index] / jnp.maximum(sum(weights[index:]), 1e-9)
         wanted, least = phase.wants(wants.Offer(recipe, state, limits, share, spare))
         is_skipped = (jnp.minimum(wanted, spare) < least) | (place.is_tail & (phase != ANNEAL))
+        if phase.run in (probing.run_probe, probing.run_sweep):
+            is_skipped |= ~limits.affords(1)
         given.append(jnp.where(is_skipped, 0.0, wanted))
     return jnp.stack(given)
 

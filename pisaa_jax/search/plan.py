@@ -160,7 +160,7 @@ def run(
 
     def limits(state: Search) -> Limits:
         spent = state.place.iterations, state.place.evaluations
-        return Limits(iterations, evaluations, endless, plus(spent[1], 2**29), *spent)
+        return Limits(iterations, evaluations, endless, plus(spent[1], 2**29), *spent, endless)
 
     def step(loop: tuple[Search, Array]) -> tuple[Search, Array]:
         state, has_ended = loop

@@ -49,10 +49,11 @@ def run(
 
 
 def open_random(recipe: Recipe, state: Search, limits: Limits) -> Search:
-    """Change the prices by what the last round showed, and look at random points."""
+    """Change the prices by what the last round showed, and look at random points, and `x0`."""
     prices = state.pricing.prices * _rise(recipe, state)
     state = _at_prices(state, jnp.maximum(prices, MARKUP * state.pricing.multipliers))
     x = batches.draw_many(recipe, state, recipe.chains).reshape(state.batch.x.shape)
+    x = batches.with_x0(recipe, state.place.round == 0, x)
     return state._replace(batch=state.batch._replace(x=x))
 
 

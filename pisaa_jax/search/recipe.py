@@ -9,6 +9,7 @@ from pisaa_jax.core.composite import Terms
 from pisaa_jax.core.pytree import pytree, static
 from pisaa_jax.core.random import Random
 from pisaa_jax.core.spaces import Box, Discrete
+from pisaa_jax.search.counts import minus
 
 
 @pytree
@@ -90,3 +91,7 @@ class Limits(NamedTuple):
     # What the blocks have spent on average, so that all plan their rounds alike.
     usual_iterations: Array
     usual_evaluations: Array
+    extras: Array  # the programs that the clock can afford to compile, beyond those it must
+
+    def affords(self, programs: int) -> Array:
+        return minus(self.extras, 0) >= programs

@@ -14,6 +14,7 @@ FRUGAL_EFFORT = 250  # evaluations for each dimension, in the first round
 GROWTH, FRUGAL_GROWTH = 3, 2
 SHORTEST_ANNEAL = 60  # evaluations for each chain
 SHORTEST_WALKING_ROUND = 4000  # evaluations for each walker
+WALKING_EXTRAS = 3  # walkers come after CMA-ES, take longer to compile, and pay later
 NOISY_ROUNDS = 3  # with no budget; with one they get a third of it, and averaging gets the rest
 
 
@@ -51,7 +52,7 @@ def begin(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]
     growth = FRUGAL_GROWTH if recipe.is_frugal else GROWTH
     effort = _first_effort(recipe) * float(growth) ** jnp.minimum(number, 40)
     is_quench = (number == 0) & recipe.quenches
-    walks = place.walks | _should_walk(recipe, state, effort)
+    walks = place.walks | _should_walk(recipe, state, limits, effort)
     # Where walkers are needed, one long anneal is worth more than a second try.
     is_last = (available < effort * (1 + growth) * (1 + walks)) & ~is_quench
     is_tail = place.is_last & (left < 8 * recipe.chains if recipe.is_frugal else left < spent / 3)
@@ -67,7 +68,7 @@ def begin(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]
         round=number,
         is_last=is_last,
         is_tail=is_tail,
-        walks=walks | _should_walk(recipe, state, effort),
+        walks=walks | _should_walk(recipe, state, limits, effort),
         effort=jnp.maximum(effort, 0).astype(place.effort.dtype),
         round_start=place.evaluations,
     ), jnp.array(False)
@@ -102,10 +103,11 @@ def review(recipe: Recipe, state: Search, limits: Limits) -> Search:
     )
 
 
-def _should_walk(recipe: Recipe, state: Search, effort: Array) -> Array:
+def _should_walk(recipe: Recipe, state: Search, limits: Limits, effort: Array) -> Array:
     if not recipe.walkers:
         return jnp.array(False)
-    return ladder.is_rugged(recipe, state) & (effort >= SHORTEST_WALKING_ROUND * recipe.walkers)
+    is_long = (effort >= SHORTEST_WALKING_ROUND * recipe.walkers) & limits.affords(WALKING_EXTRAS)
+    return ladder.is_rugged(recipe, state) & is_long
 
 
 def _first_effort(recipe: Recipe) -> Array:

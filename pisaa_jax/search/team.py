@@ -13,10 +13,12 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.plan import Arrays, Grant, Report, Spread
 from pisaa_jax.search import programs, storing, verdict
 from pisaa_jax.search.counts import count, total
-from pisaa_jax.search.phases import ANNEAL, POLISH, START, WALK, WIDE, phases
+from pisaa_jax.search.phases import ANNEAL, POLISH, PRICE, REVIEW, START, WALK, WIDE, phases
 from pisaa_jax.search.programs import Status
 from pisaa_jax.search.recipe import Limits, Recipe
 from pisaa_jax.search.state import Search
+
+EXTRAS_AT_LEISURE = 1.5  # a further program takes a third of the first wait, and must run as long
 
 # From many individuals, the best first, to a better one with its energy; or to None.
 Refine = Callable[[np.ndarray], tuple[np.ndarray, float] | None]
@@ -167,11 +169,11 @@ class Team:
 
     def _compile_ahead(self, index: int, tools: tuple[Recipe, Algorithm], state: Search) -> None:
         """Blocks would wait for each other to compile the same program, so they split the first."""
-        first = [ANNEAL] if index % 2 else [START, POLISH]
-        later = [WIDE] if index % 2 else [WALK]
-        needed = [phase for phase in first + later * self._goal.is_long if phase in self._phases]
-        for run in [programs.turn] * (1 - index % 2) + [phase.run for phase in needed]:
-            if not self._goal.must_stop():
+        # Only one thread at a time can trace, so the two long programs do not begin together.
+        first, later = ([POLISH, ANNEAL], [WIDE]) if index % 2 else ([REVIEW, PRICE, START], [WALK])
+        for phase in first + later * self._goal.is_long:
+            if phase in self._phases and not self._goal.must_stop():
+                run = programs.turn if phase == REVIEW else phase.run
                 programs.call(run, *tools, state, count(np.zeros(len(Limits._fields))))
 
     def _with_shared_losses(self, blocks: Blocks) -> Blocks:
@@ -186,12 +188,14 @@ class Team:
         return status.is_spent, status.round, status.phase or len(self._phases)
 
     def _limits(self, index: int, statuses: tuple[Status, ...], grant: Grant) -> np.ndarray:
-        """The fields of `Limits` in one array, which crosses to the device sooner than six."""
+        """The fields of `Limits` in one array, which crosses to the device sooner than many."""
         blocks, own = len(statuses), statuses[index].evaluations
         iterations, spent = np.mean([(s.iterations, s.evaluations) for s in statuses], axis=0)
+        are_cheap = self.recipe.is_brief or self._goal.is_long
         counts = (
             *(grant.iterations, grant.evaluations / blocks, grant.horizon / blocks),
             *(own + max(1, grant.chunk / blocks), iterations, spent),
+            np.inf if are_cheap else EXTRAS_AT_LEISURE * grant.leisure,
         )
         return count(np.array(counts))
 

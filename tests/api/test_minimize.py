@@ -150,11 +150,6 @@ def test_target_stops_an_endless_run():
     assert not solve(target=-1, iterations=10).success
 
 
-def test_max_time_stops_the_run():
-    assert "max_time" in solve(max_time=0.5).message
-    assert not solve(max_time=1e-9).success
-
-
 def test_chunks_threads_and_progress_do_not_change_the_numbers(monkeypatch, capsys):
     plain = solve(iterations=1500)
     assert_same_result(plain, solve(iterations=1500, progress=True, seed=jax.random.key(SEED)))

@@ -1,0 +1,78 @@
+"""`max_time`, on a clock that only the test moves, so that no result depends on the machine."""
+
+import types
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import NonlinearConstraint
+
+import pisaa_jax as pj
+from pisaa_jax.api.messages import SLOW_START
+from pisaa_jax.runtime import clock
+from pisaa_jax.search import probing, programs, walking
+from tests.helpers import SEED, rugged
+
+BOUNDS = [(-5, 5)] * 8
+
+
+@pytest.fixture
+def watch(monkeypatch):
+    """The first program takes `compiling` seconds, and an evaluation takes `each`."""
+    watch = types.SimpleNamespace(now=0.0, compiling=0.0, each=1e-6, runs=set())
+    call, begin = programs.call, clock.Clock.__init__
+
+    def timed(run, recipe, algorithm, state, limits):
+        new, status = call(run, recipe, algorithm, state, limits)
+        spent = status.evaluations - int(programs.total(state.place.evaluations))
+        watch.now = max(watch.now, watch.compiling) + spent * watch.each
+        watch.runs.add(run)
+        return new, status
+
+    monkeypatch.setattr(programs, "call", timed)
+    monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=lambda: watch.now))
+    monkeypatch.setattr(clock.Clock, "__init__", lambda c, b, _, agree: begin(c, b, 0.0, agree))
+    return watch
+
+
+@pytest.mark.parametrize(("compiling", "calls"), [(0, 6), (0.95, 2), (30, 1)])
+def test_a_slow_function_is_stopped_between_two_calls(watch, compiling, calls):
+    watch.compiling, watch.each, values = compiling, 0.0, []
+
+    def slow(x):
+        watch.now += 0.19
+        values.append(float(np.sum(x**2)))
+        return values[-1]
+
+    result = pj.minimize(slow, BOUNDS, max_time=1, workers=map)
+    assert result.nfev == len(values) == calls
+    assert result.fun == min(values) and not result.success
+
+
+@pytest.mark.parametrize("workers", [None, map])
+@pytest.mark.parametrize("constraints", [(), NonlinearConstraint(jnp.sum, 8.0, 8.1)])
+def test_with_no_time_at_all_the_answer_is_the_best_start(watch, workers, constraints):
+    watch.compiling, x0 = 5.0, np.full(8, 1.01)
+    keywords = {"x0": x0, "workers": workers, "constraints": constraints}
+    result = pj.minimize(rugged, BOUNDS, max_time=1e-3, **keywords)
+    assert result.fun == pytest.approx(float(rugged(x0)), rel=1e-3)
+    assert not result.success and "x is the best start" in result.message
+    assert SLOW_START in result.diagnostics
+
+
+def test_a_search_that_compiled_just_too_late_still_descends(watch):
+    watch.compiling = 6.0
+    result = pj.minimize(rugged, BOUNDS, max_time=5, seed=SEED)
+    np.testing.assert_allclose(result.x, np.round(result.x), atol=0.03)  # at a local minimum
+    assert result.nit > 100 and 6 < watch.now < 6.6 and "max_time" in result.message
+
+
+@pytest.mark.parametrize(
+    ("compiling", "extras"),
+    [(8.0, set()), (5.0, {probing.run_probe}), (1.0, {probing.run_probe, walking.run})],
+)
+def test_only_the_programs_that_the_time_can_repay_are_compiled(watch, compiling, extras):
+    watch.compiling, watch.each = compiling, 5e-6
+    result = pj.minimize(rugged, BOUNDS, max_time=10, seed=SEED)
+    assert watch.runs & {probing.run_probe, walking.run} == extras
+    assert 9.5 < watch.now < 10.3 and (compiling > 1 or SLOW_START not in result.diagnostics)

@@ -54,7 +54,7 @@ def search_result(
             points[:], energies[:] = noise.x, noise.mean
         notes = [_noise_note(noise)]
     else:
-        notes = _doubts(evidence, energies) if reason != "target" else []
+        notes = _doubts(evidence, energies) if reason not in ("target", "converged") else []
     # The default bias is a gentle push that is not meant to flatten the visits.
     if options.partition is not None and options.gain != 0 and options.traits.bias:
         notes = summary.bias_notes(statistics) + notes
@@ -89,6 +89,11 @@ def search_result(
 
 def _doubts(evidence: verdict.Evidence, energies: np.ndarray) -> list[str]:
     best = energies.min()
+    if evidence.is_mere_tie:
+        return [
+            f"{evidence.agreeing} searches reached {best:.7g}, but each at a different point. "
+            "Unless the function is symmetric or flat, a longer run may find a lower minimum."
+        ]
     if evidence.agreeing >= 2 or not np.isfinite(best):
         return []
     if energies.max() > best + evidence.tolerance:

@@ -14,6 +14,8 @@ from pisaa_jax.search.recipe import Recipe
 from pisaa_jax.search.state import Search
 
 SAME_POINT = 1e-4  # of its magnitude, in every coordinate
+SAME_BASIN = 100  # times as far
+MANY = 5  # searches; fewer that reach one value at different points may have tied by chance
 # With no budget:
 QUIET_ROUNDS = 2  # that find nothing lower; twice as many if most searches ended elsewhere
 MOST_ROUNDS, MOST_FRUGAL_ROUNDS = 5, 7  # after the first
@@ -36,6 +38,7 @@ class Evidence(NamedTuple):
     searches: Any  # that are remembered, agreeing or not
     runner_up: Any  # the lowest energy of those that disagree
     tolerance: Any
+    is_mere_tie: Any  # they agree on the value alone, as different minima of equal depth do too
 
 
 def ending(recipe: Recipe, state: Search) -> Ending:
@@ -55,8 +58,8 @@ def evidence(recipe: Recipe, endings: Sequence[Ending], xp: Any = np) -> Evidenc
     leader = best // len(endings[0].finds.energy)
     tolerance = xp.stack([one.tolerance for one in endings])[leader]
     agrees = energy <= energy[best] + tolerance
+    nearness = xp.stack([one.nearness for one in endings])[leader]
     if recipe.is_box:
-        nearness = xp.stack([one.nearness for one in endings])[leader]
         agrees |= (xp.abs(x - x[best][None]) <= nearness[None]).all(1)
     # The searches that began at `x0` count as one.
     is_given = (origin < recipe.replicates) & (recipe.x0 is not None)
@@ -65,8 +68,14 @@ def evidence(recipe: Recipe, endings: Sequence[Ending], xp: Any = np) -> Evidenc
         chosen &= xp.isfinite(energy)
         return (chosen & ~is_given).sum() + (chosen & is_given).any()
 
-    runner_up = xp.where(agrees, np.inf, energy).min()
-    return Evidence(independent(agrees), independent(energy < np.inf), runner_up, tolerance)
+    agreeing, runner_up = independent(agrees), xp.where(agrees, np.inf, energy).min()
+    # Only polished points can be compared, and a trace has no use for it.
+    is_mere_tie = recipe.slopes is not None and xp is np and 2 <= agreeing < MANY
+    if is_mere_tie:
+        gaps = np.abs(recipe.box.displacement(x[agrees & ~is_given, None], x[None, agrees], np))
+        meetings = (gaps * recipe.box.scale <= SAME_BASIN * nearness).all(2).sum(1)
+        is_mere_tie = bool((meetings == 1).all())  # each meets itself
+    return Evidence(agreeing, independent(energy < np.inf), runner_up, tolerance, is_mere_tie)
 
 
 def outcome(
@@ -83,10 +92,11 @@ def outcome(
     enough = QUIET_ROUNDS * (1 if is_plain and all_agree else 2) + extra
     # The more coordinates, the more ways for a wide false basin to hide the true one.
     is_long_enough = is_plain or number >= 2 + recipe.dimension / 2
-    if seen.agreeing >= 2 and quiet >= enough and is_long_enough:
+    is_confirmed = seen.agreeing >= 2 and quiet >= QUIET_ROUNDS * (1 + seen.is_mere_tie)
+    if is_confirmed and quiet >= enough and is_long_enough:
         return "converged"
     most = (MOST_FRUGAL_ROUNDS if recipe.is_frugal else MOST_ROUNDS) + extra
     is_too_large = number > 0 and rounds.GROWTH * evaluations * recipe.dimension > MOST_WORK
     if number < most and not is_too_large and not (seen.searches == 0 and number >= QUIET_ROUNDS):
         return None
-    return "converged" if seen.agreeing >= 2 and quiet >= QUIET_ROUNDS else "effort"
+    return "converged" if is_confirmed else "effort"

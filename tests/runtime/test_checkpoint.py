@@ -24,6 +24,12 @@ from tests.resumable import ITERATIONS, solve
 KILLS = int(os.environ.get("PISAA_TEST_KILLS", 2))  # `make test-kills` asks for 20
 
 
+@pytest.fixture(autouse=True)
+def short_chunks(monkeypatch):
+    """Or a fast machine could finish a run between two callbacks."""
+    monkeypatch.setattr("pisaa_jax.runtime.clock.LONGEST_CHUNK", 20_000)
+
+
 def after(iterations, action=lambda: True):
     return lambda progress: progress.nit >= iterations and action()
 

@@ -59,7 +59,7 @@ def concluded(objective: Objective, result: Result, x: Array, states: Sequence[S
         return dataclasses.replace(result, fun=fun, constraint_violation=violation, **changes)
 
     message, notes = result.message, result.diagnostics
-    if violation > 0 and not is_found:
+    if violation > 0 and message.startswith(NOT_FOUND):
         reason = message.removeprefix(NOT_FOUND)
         message = f"No feasible point was found: x is the least violating one.{reason}"
     elif terms.residuals and is_found:

@@ -41,6 +41,7 @@ class Report(NamedTuple):
     outcome: str | None = None  # why the run is over: a key of `api.messages.MESSAGES`
     is_resumable: bool = True  # whether a checkpoint may hold this state
     is_finishing: bool = False  # whether `horizon` should hold time back for this activity
+    has_begun: bool = True  # whether there is an answer, so that `max_time` may stop the run
 
 
 class Plan(Protocol[S]):

@@ -57,9 +57,9 @@ class Clock:
     def interrupt(self, reason: str) -> None:
         self._requested = INTERRUPTIONS.index(reason) + 1
 
-    def halt_reason(self, has_answer: bool = True) -> str | None:
-        """Why all processes must stop now, if they must. Time stops no run that has no answer."""
-        is_late = self.tick() >= self.budget.seconds and has_answer
+    def halt_reason(self, has_begun: bool = True) -> str | None:
+        """Why all processes must stop now, if they must. Time stops no run that has not begun."""
+        is_late = self.tick() >= self.budget.seconds and has_begun
         return INTERRUPTIONS[self._agreed - 1] if self._agreed else "max_time" if is_late else None
 
     def must_stop(self) -> bool:

@@ -17,7 +17,7 @@ def drive(
     """Step until the plan is over or the clock halts it. Return the last state, and why."""
     report = plan.report(state)
     try:
-        while not (reason := report.outcome or clock.halt_reason(report.evaluations > 0)):
+        while not (reason := report.outcome or clock.halt_reason(report.has_begun)):
             before, started = report, clock.elapsed
             state = plan.step(state, clock.grant(report))
             report = plan.report(state)

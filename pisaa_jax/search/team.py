@@ -86,14 +86,16 @@ class Team:
         is_winding_up = any(status.is_tail for status in statuses)
         if self.recipe.has_own_temperature:
             is_winding_up |= max(map(self._order, statuses)) > (0, 0, self._phases.index(ANNEAL))
+        best = min(self._witness()[1], *(status.best_energy for status in statuses))
         return Report(
             iterations=max(status.iterations for status in statuses),
             evaluations=sum(status.evaluations for status in statuses),
-            best_energy=min(self._witness()[1], *(status.best_energy for status in statuses)),
+            best_energy=best,
             activity=phase.name,
             outcome=blocks.outcome,
             is_resumable=not (is_winding_up or blocks.awaits_refining),
             is_finishing=not phase.explores,
+            has_begun=best < np.inf or self._order(now) > (0, 0, self._phases.index(START)),
         )
 
     def step(self, blocks: Blocks, grant: Grant) -> Blocks:

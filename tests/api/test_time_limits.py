@@ -60,6 +60,18 @@ def test_with_no_time_at_all_the_answer_is_the_best_start(watch, workers, constr
     assert SLOW_START in result.diagnostics
 
 
+def test_with_no_time_at_all_a_mostly_undefined_function_still_gets_a_point(watch):
+    watch.compiling = 5.0
+    result = pj.minimize(lambda x: jnp.sqrt(x[:3]).sum(), BOUNDS, max_time=1e-3, seed=SEED)
+    assert result.fun == pytest.approx(np.sqrt(result.x[:3]).sum())
+
+
+def test_a_run_that_was_stopped_among_its_starts_does_not_blame_the_constraints(watch):
+    watch.compiling, constraints = 5.0, NonlinearConstraint(jnp.sum, 8.0, 8.1)
+    result = pj.minimize(rugged, BOUNDS, max_time=1e-3, workers=map, constraints=constraints)
+    assert result.message == "The search had not begun. Used up max_time." and not result.success
+
+
 def test_a_search_that_compiled_just_too_late_still_descends(watch):
     watch.compiling = 6.0
     result = pj.minimize(rugged, BOUNDS, max_time=5, seed=SEED)

@@ -15,7 +15,7 @@ from pisaa_jax.search.state import Search
 
 SAME_POINT = 1e-4  # of its magnitude, in every coordinate
 SAME_BASIN = 100  # times as far
-MANY = 5  # searches; fewer that reach one value at different points may have tied by chance
+MANY = 5  # searches; fewer may have tied by chance, or only found the widest of many basins
 # With no budget:
 QUIET_ROUNDS = 2  # that find nothing lower; twice as many if most searches ended elsewhere
 MOST_ROUNDS, MOST_FRUGAL_ROUNDS = 5, 7  # after the first
@@ -87,7 +87,7 @@ def outcome(
     seen, extra = evidence(recipe, endings), 2 * is_patient
     bests = np.min([one.round_bests for one in endings], axis=0)
     quiet = int(np.sum(bests[1:] <= bests[0] + seen.tolerance)) if bests[0] < np.inf else number
-    is_plain = not recipe.is_frugal or 2 * seen.agreeing > seen.searches
+    is_plain = 2 * seen.agreeing > seen.searches or (seen.agreeing >= MANY and not recipe.is_frugal)
     all_agree = all(one.finds.energy[0] <= bests[0] + seen.tolerance for one in endings)
     enough = QUIET_ROUNDS * (1 if is_plain and all_agree else 2) + extra
     # The more coordinates, the more ways for a wide false basin to hide the true one.

@@ -1,5 +1,6 @@
 """`density_of_states`."""
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -29,6 +30,7 @@ POPULATION, REPLICATES_PER_CORE = 8, 8
 SHORTEST_CHAIN = 5000  # iterations; a small budget gets few chains, since each has far to go
 USUAL_ITERATIONS, USUAL_IN_PYTHON = 300_000, 10_000  # with no budget; it may take 4 times as many
 LARGE_ERROR = 0.5
+INEXACT = "Float32 cannot resolve the lowest energies."
 NO_MEANING = {
     "temperature": "it measures all temperatures at once; ask the result for one",
     "gain": "it takes θ from the flows between its levels, which needs no gain",
@@ -84,8 +86,10 @@ def density_of_states(
             f"method {method} has no bias over the whole space, so it finds no volumes"
         )
     function = energy, bounds, args, x0, integrality, vectorized, workers
-    checks = options.budget.evaluations / 20
-    objective = read_objective(*function, most_checks=checks, traced=is_traced(options.seed))
+    checks, traced = options.budget.evaluations / 20, is_traced(options.seed)
+    read = functools.partial(read_objective, *function, most_checks=checks, traced=traced)
+    saved = resuming.saved_settings(options.checkpoint)
+    objective = read(float64=saved.get("path") == "float64")
     _require_volume(objective)
     usual = math.inf
     if not options.has_budget:
@@ -94,25 +98,45 @@ def density_of_states(
     resuming.settle_options(options)
     _choose_sizes(objective, options)
 
+    earlier = saved.get("earlier_evaluations", objective.checks)
+    remarks = {"path": saved.get("path"), "earlier_evaluations": earlier}
+    call = Call("density_of_states", energy, args, remarks=remarks)
+    states = _measure(objective, options, call, usual, started)
+    if states.message != INEXACT:
+        return states
+    objective = read(float64=True)
+    remarks = {"path": "float64", "earlier_evaluations": states.nfev + objective.checks}
+    call = call._replace(remarks=remarks, starts_anew=True)
+    return _measure(objective, options, call, usual, started)
+
+
+def _measure(
+    objective: Objective, options: Options, call: Call, usual: float, started: float
+) -> States:
+    remarks = call.remarks or {}
+    earlier, is_float32 = remarks["earlier_evaluations"], objective.program and not objective.x64
     with running(objective, options, started) as run:
-        run.set_aside(objective.checks)
+        run.set_aside(earlier)
         algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.fleet.mesh)
         count = run.sizes[0] * run.sizes[1] // algorithm.population
         recipe = Recipe(algorithm, count, options.seed, objective.x0, usual)
+        recipe = recipe._replace(can_use_float64=bool(is_float32) and not remarks["path"])
         plan = Surveyor(recipe, run.fleet)
 
         def restore(header: resuming.Header, arrays: Arrays) -> Survey:
             return plan.restored(arrays, header["iterations"], header["evaluations"])
 
-        call = Call("density_of_states", energy, args)
         last, reason = run.drive(plan, call, storing.most_bytes(recipe), restore)
         found, ceiling = plan.volumes(last), chains.forbidden()
+    spent = earlier + (objective.host or last).evaluations
+    if reason == "inexact":
+        return States(spent, last.iterations, False, INEXACT, (), None, ceiling)
     message = MESSAGES[reason]
     if found is None or found.energy[0] >= ceiling:
         cause = "the run was too short" if found is None else "no point had a finite energy"
         found, message = None, f"No volume was measured, because {cause}. {message}"
     return States(
-        nfev=objective.checks + (objective.host or last).evaluations,
+        nfev=spent,
         nit=last.iterations,
         success=found is not None and reason not in ("SIGINT", "SIGTERM"),
         message=message,

@@ -79,7 +79,7 @@ class Samples(Summary):
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
         rows = self._rows_by_chain()
-        posterior = {name: leaf[rows] for name, leaf in named_leaves(self.draws)}
+        posterior = _arviz_variables([(n, leaf[rows]) for n, leaf in named_leaves(self.draws)])
         groups: Any = {"posterior": posterior, "sample_stats": {"lp": self.log_density[rows]}}
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
@@ -136,6 +136,24 @@ def named_leaves(draws: Any) -> list[tuple[str, np.ndarray]]:
     paths = jax.tree.leaves_with_path(_as_ordered(draws))
     names = (jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths)
     return [(name, leaf) for name, (_, leaf) in zip(names, paths, strict=True)]
+
+
+def _arviz_variables(leaves: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """ArviZ drops a variable that has the name of a dimension, so such a name gains a `_`."""
+    taken = {"chain", "draw"}
+    taken |= {f"{name}_dim_{axis}" for name, leaf in leaves for axis in range(leaf.ndim - 2)}
+    given, variables = {name for name, _ in leaves}, {}
+    for name, leaf in leaves:
+        free = name
+        while free in taken or (free != name and free in given):
+            free += "_"
+        if free != name:
+            warnings.warn(
+                f"ArviZ reserves the name {name!r}, so it is {free!r} there.", stacklevel=3
+            )
+        taken.add(free)
+        variables[free] = leaf
+    return variables
 
 
 def _as_ordered(tree: Any) -> Any:

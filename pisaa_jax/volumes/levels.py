@@ -9,6 +9,8 @@ ROUNDING = 256  # units in the last place: energies this close may be one and th
 FEWEST_BELOW = 20  # draws under a new edge
 MOST_AT_ONCE = 3  # new levels; deeper ones would rest on a few chains
 WANTED_ACCEPTANCE = 0.3
+# Rounding may blur neither this share of the energy's depth, nor this much of a log density.
+COARSEST_SHARE, COARSEST_ENERGY = 1e-3, 0.01
 LONGEST_STEP = np.log(5)
 
 
@@ -70,6 +72,14 @@ def with_tuned_steps(levels: Levels, tried: np.ndarray, accepted: np.ndarray) ->
     smoothed = steps.copy()
     smoothed[:, 1:-1] = (steps[:, :-2] + 2 * steps[:, 1:-1] + steps[:, 2:]) / 4
     return levels._replace(log_steps=np.minimum(smoothed, LONGEST_STEP))
+
+
+def are_too_coarse(levels: Levels, energy: np.ndarray) -> bool:
+    """Whether the lowest of these energies is so far from zero that its rounding hides levels."""
+    lowest = float(energy.min())
+    depth = float(levels.edges[-1]) - lowest if levels.size > 1 else 0.0
+    rounding = ROUNDING * float(np.finfo(energy.dtype).eps) * abs(lowest)
+    return rounding > min(COARSEST_SHARE * abs(depth), COARSEST_ENERGY)
 
 
 def _cuts(energy: np.ndarray, log_weights: np.ndarray, most: int) -> np.ndarray:

@@ -59,7 +59,8 @@ class Surveyor:
     def report(self, run: Survey) -> Report:
         activity = "chains" if run.stage else run.activity
         spent = run.iterations, run.evaluations
-        return Report(*spent, run.best_energy, activity, run.outcome, run.stage > 0)
+        is_resumable = run.stage > 0 and run.outcome != "inexact"
+        return Report(*spent, run.best_energy, activity, run.outcome, is_resumable)
 
     def best_x(self, run: Survey) -> np.ndarray:
         state = fetch(self.spread, run.blocks)
@@ -123,8 +124,11 @@ class Surveyor:
     def _next_stage(self, run: Survey) -> Survey:
         state, new = fetch(self.spread, run.blocks), run.levels
         x, energy = state.population, state.energy
-        if run.activity == "descending":  # the lowest chain stays, so that no basin is lost
-            stays = energy == energy.min()
+        if run.activity == "descending":
+            can_be_exacter = self.recipe.can_use_float64 and energy.min() < chains.forbidden()
+            if can_be_exacter and levels.are_too_coarse(new, energy):
+                return run._replace(outcome="inexact")
+            stays = energy == energy.min()  # the lowest chain stays, so that no basin is lost
             stays &= np.cumsum(stays).reshape(stays.shape) == 1
             x = np.where(_widened(stays, x), x, run.seat_x)
             energy = np.where(stays, energy, run.seat_energy)

@@ -37,6 +37,7 @@ class Recipe(NamedTuple):
     # With no budget: the iterations that the stages take their shares of. Drawing then goes on
     # until the lowest level is known well enough.
     usual_iterations: float = np.inf
+    can_use_float64: bool = False  # if so, a run whose energies are too coarse ends as "inexact"
 
     @property
     def chains(self) -> int:

@@ -124,3 +124,20 @@ def test_a_python_function_with_an_integer_keeps_to_its_budget():
 def test_what_has_no_meaning_is_refused(bounds, keywords, words):
     with pytest.raises(ValueError, match=words):
         pj.density_of_states(bowl, bounds, **keywords)
+
+
+def well(x, offset):
+    return offset - 5 * jnp.exp(-volumes.squared_distance(x) / 0.5)
+
+
+def test_an_offset_that_float32_cannot_carry_changes_nothing(tmp_path):
+    offset, heights = -2e5, np.array([1.0, 0.01, 1e-4])
+    keywords = {"max_evaluations": 600_000, "seed": SEED, "checkpoint": tmp_path / "run"}
+    states = pj.density_of_states(well, BOX, (offset,), **keywords)
+    truth = volumes.log_ball(4, np.sqrt(-0.5 * np.log1p(-heights / 5))) - np.log(16)
+    energies = offset - 5 + heights
+    errors = states.log_fraction_below_error(energies)
+    assert_within_errors(states.log_fraction_below(energies), errors, truth, 0.4)
+    assert states.nfev <= 600_000
+    again = pj.density_of_states(well, BOX, (offset,), **keywords)
+    assert (again.nfev, again.energy_range) == (states.nfev, states.energy_range)

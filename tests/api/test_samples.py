@@ -122,3 +122,13 @@ def test_the_evidence_over_periodic_fixed_and_logarithmic_coordinates():
     assert abs(samples.log_evidence - exact) < 4 * samples.log_evidence_error < 0.1
     x = samples.draws
     np.testing.assert_allclose(samples.log_density, np.cos(x[:, 0]) + 2 - x[:, 2], atol=1e-4)
+
+
+def test_arviz_keeps_parameters_that_have_the_names_of_its_dimensions():
+    pytest.importorskip("arviz")
+    rate = posterior().draws["rate"]
+    draws = {"chain": rate, "draw": -rate, "draw_": 2 * rate}
+    with pytest.warns(UserWarning, match="reserves the name"):
+        data = dataclasses.replace(posterior(), draws=draws).to_arviz()
+    means = {name: float(values.mean()) for name, values in data.posterior.data_vars.items()}
+    assert means == pytest.approx({"chain_": 3, "draw__": -3, "draw_": 6}, rel=0.04)

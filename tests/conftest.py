@@ -21,13 +21,14 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # A background job starts with Ctrl-C ignored, and the library would leave it so.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    # On busy cores XLA's threads spin while they wait for each other, so each worker gets its own.
-    worker = os.environ.get("PYTEST_XDIST_WORKER")
-    if worker and hasattr(os, "sched_setaffinity"):
-        cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
     if config.getoption("hasty"):  # short runs spend nearly all their time on compiling
         compile_hastily()
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("long"):  # the others have the limit in pyproject.toml
+            item.add_marker(pytest.mark.timeout(3600))
 
 
 @pytest.fixture(autouse=True)

@@ -21,6 +21,7 @@ from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.intake.objective import Objective, read_objective
 from pisaa_jax.runtime.fleet import cores
+from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.volumes import chains, storing
 from pisaa_jax.volumes.estimate import Volumes
 from pisaa_jax.volumes.plan import Surveyor
@@ -39,6 +40,7 @@ NO_MEANING = {
 }
 
 
+@one_call
 def density_of_states(
     energy: Callable[..., Any] | Problem,
     bounds: Any = None,

@@ -14,6 +14,7 @@ from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.intake.constraints import read_composite, read_constraints
 from pisaa_jax.intake.objective import read_objective
+from pisaa_jax.runtime.signals import one_call
 
 FUNCTION = ("fun", "bounds", "args", "x0", "integrality", "vectorized", "workers")
 
@@ -81,6 +82,7 @@ def minimize(
     return solved("minimize", locals())
 
 
+@one_call
 def solved(task: str, given: dict[str, Any]) -> Result:
     """Given all the arguments of `minimize`, by name."""
     started, options = time.monotonic(), Options.among(given)

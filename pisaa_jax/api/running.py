@@ -11,6 +11,7 @@ from pisaa_jax.api import resuming, settings
 from pisaa_jax.api.options import Options
 from pisaa_jax.core.plan import Arrays, Plan
 from pisaa_jax.intake.objective import Objective
+from pisaa_jax.runtime import signals
 from pisaa_jax.runtime.clock import Clock
 from pisaa_jax.runtime.drive import drive
 from pisaa_jax.runtime.fleet import Fleet
@@ -82,8 +83,8 @@ def running(objective: Objective, options: Options, started: float) -> Iterator[
     resuming.settle_options(options)
     with jax.enable_x64(objective.x64):
         run = Run(objective, options, started)
-        closing = contextlib.closing
-        with closing(run.watcher), run.clock.catching_signals(), closing(run.fleet):
+        closing, saves = contextlib.closing, options.checkpoint is not None
+        with closing(run.watcher), signals.stopping(run.clock, saves), closing(run.fleet):
             yield run
 
 

@@ -21,6 +21,7 @@ from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.intake.objective import Objective, read_objective
+from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.sampling import chains, evidence, storing, tuning
 from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.plan import Sampler
@@ -33,6 +34,7 @@ MOST_COORDINATES = 256  # for modes and jumps, whose cost grows as its square
 MOST_DIFFERENCES = 100  # likewise, without a gradient
 
 
+@one_call
 def sample(
     logdensity: Callable[..., Any] | Problem,
     bounds: Any = None,

@@ -1,13 +1,10 @@
 """Turns a budget and the time into grants, and says when a run must halt."""
 
 import collections
-import contextlib
 import math
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 from pisaa_jax.core.plan import Grant, Report
 
@@ -42,7 +39,7 @@ class Clock:
     def __init__(self, budget: Budget, started: float, agree: Callable[..., list[float]]) -> None:
         self.budget, self.elapsed = budget, 0.0
         self._started, self._agree = started, agree
-        self._requested = self._agreed = 0  # places in INTERRUPTIONS, counted from 1
+        self._requested = self._agreed = self._deferred = 0  # places in INTERRUPTIONS, from 1
         self._paces: dict[str, Pace] = {}
         self._ready_at: float | None = None  # when the first evaluation was done
         self._warm_at = 0.0  # when the chains had first moved
@@ -56,6 +53,10 @@ class Clock:
 
     def interrupt(self, reason: str) -> None:
         self._requested = INTERRUPTIONS.index(reason) + 1
+
+    def interrupt_when_ready(self, reason: str) -> None:
+        """After the first evaluation, so that the run has a point to return."""
+        self._deferred = INTERRUPTIONS.index(reason) + 1
 
     def halt_reason(self, has_begun: bool = True) -> str | None:
         """Why all processes must stop now, if they must. Time stops no run that has not begun."""
@@ -120,6 +121,7 @@ class Clock:
 
     def _note_ready(self, now: float) -> None:
         self._ready_at, seconds = now, self.budget.seconds
+        self._requested = self._requested or self._deferred
         if now < 2 * seconds:  # or so little was compiled in time that going on would compile more
             grace = min(GRACE_SHARE * seconds, LONGEST_GRACE)
             self.budget = self.budget._replace(seconds=max(seconds, now + grace))
@@ -127,26 +129,3 @@ class Clock:
     def fraction_used(self, report: Report) -> float:
         spent = report.iterations, report.evaluations, self.elapsed
         return min(1.0, max(a / most for a, most in zip(spent, self.budget, strict=True) if most))
-
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Turn the first Ctrl-C or SIGTERM into a request to stop. A second acts as usual."""
-        previous: dict[int, Any] = {}
-
-        def restore() -> None:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-
-        def handle(number: int, _: Any) -> None:
-            self.interrupt(signal.Signals(number).name)
-            restore()
-
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                # A handler that the user installed stays in charge.
-                if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
-                    previous[number] = signal.signal(number, handle)
-        try:
-            yield
-        finally:
-            restore()

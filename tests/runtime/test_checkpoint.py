@@ -52,8 +52,8 @@ def test_killed_and_resumed_equals_unbroken(name, tmp_path, request):
     assert_same_result(solve(name, checkpoint=path), unbroken)  # and once more, when finished
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_signals_keep_the_best_point_and_the_checkpoint(number, tmp_path):
+def test_ctrl_c_keeps_the_best_point_and_the_checkpoint(tmp_path):
+    number = signal.SIGINT
     path, handler = tmp_path / "run.npz", signal.getsignal(number)
     stopped = solve(
         "box", checkpoint=path, callback=after(2000, lambda: signal.raise_signal(number))

@@ -22,10 +22,10 @@ from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.intake.objective import Objective, read_objective
 from pisaa_jax.runtime.fleet import cores
 from pisaa_jax.runtime.signals import one_call
-from pisaa_jax.volumes import chains, storing
+from pisaa_jax.volumes import chains, checkpoint
 from pisaa_jax.volumes.estimate import Volumes
-from pisaa_jax.volumes.plan import Surveyor
-from pisaa_jax.volumes.state import Recipe, Survey
+from pisaa_jax.volumes.plan import Driver
+from pisaa_jax.volumes.state import Configuration, Run
 
 POPULATION, REPLICATES_PER_CORE = 8, 8
 SHORTEST_CHAIN = 5000  # iterations; a small budget gets few chains, since each has far to go
@@ -121,14 +121,14 @@ def _measure(
         run.set_aside(earlier)
         algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.fleet.mesh)
         count = run.sizes[0] * run.sizes[1] // algorithm.population
-        recipe = Recipe(algorithm, count, options.seed, objective.x0, usual)
-        recipe = recipe._replace(can_use_float64=bool(is_float32) and not remarks["path"])
-        plan = Surveyor(recipe, run.fleet)
+        config = Configuration(algorithm, count, options.seed, objective.x0, usual)
+        config = config._replace(can_use_float64=bool(is_float32) and not remarks["path"])
+        plan = Driver(config, run.fleet)
 
-        def restore(header: resuming.Header, arrays: Arrays) -> Survey:
+        def restore(header: resuming.Header, arrays: Arrays) -> Run:
             return plan.restored(arrays, header["iterations"], header["evaluations"])
 
-        last, reason = run.drive(plan, call, storing.most_bytes(recipe), restore)
+        last, reason = run.drive(plan, call, checkpoint.most_bytes(config), restore)
         found, ceiling = plan.volumes(last), chains.forbidden()
     spent = earlier + (objective.host or last).evaluations
     if reason == "inexact":
@@ -183,7 +183,7 @@ def _algorithm(objective: Objective, options: Options, population: int) -> Algor
     return replace(algorithm, problem=problem, temperature=PowerLaw(np.inf))
 
 
-def _notes(found: Volumes | None, run: Survey) -> list[str]:
+def _notes(found: Volumes | None, run: Run) -> list[str]:
     if found is None:
         return []
     notes, lowest = [], found.lowest_energy

@@ -22,11 +22,11 @@ from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.intake.objective import Objective, read_objective
 from pisaa_jax.runtime.signals import one_call
-from pisaa_jax.sampling import chains, evidence, storing, tuning
+from pisaa_jax.sampling import adaptation, chains, checkpoint, evidence
 from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
-from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, DRAWING, Recipe, Sampling
+from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, DRAWING, Configuration, Sampling
 from pisaa_jax.sampling.verdict import assess
 
 MOST_ITERATIONS = 25 * DEFAULT_ITERATIONS  # towards a `target_ess`, without another budget
@@ -122,15 +122,15 @@ def _run(
     with running(objective, options, started) as run:
         run.set_aside(earlier)
         algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.fleet.mesh)
-        recipe = _recipe(objective, options, algorithm, run.sizes)._replace(target_ess=target_ess)
-        sampler = Sampler(recipe, run.fleet, review if objective.program else None)
+        config = _recipe(objective, options, algorithm, run.sizes)._replace(target_ess=target_ess)
+        sampler = Sampler(config, run.fleet, review if objective.program else None)
 
         def restore(header: Header, arrays: Arrays) -> Sampling:
             if header["version"] == 1:
-                arrays = storing.from_format_1(recipe, arrays)
+                arrays = checkpoint.from_format_1(config, arrays)
             return sampler.restored(arrays, header["iterations"], header["evaluations"])
 
-        last, reason = run.drive(sampler, call, storing.most_bytes(recipe), restore)
+        last, reason = run.drive(sampler, call, checkpoint.most_bytes(config), restore)
         spent = earlier + (objective.host.evaluations if objective.host else last.evaluations)
         if not exacter:
             return _samples(
@@ -158,13 +158,13 @@ def _algorithm(objective: Objective, options: Options, population: int) -> Algor
 
 def _recipe(
     objective: Objective, options: Options, algorithm: Algorithm, sizes: tuple[int, int]
-) -> Recipe:
+) -> Configuration:
     space = algorithm.problem.space
     size = space.scale.size if isinstance(space, Box) and space.scale.any() else np.inf
     adapts = settings.rates_adapt(objective, options) and size < np.inf
     chains_interact = options.traits.crossover and algorithm.population > 1
     most_searched = MOST_COORDINATES if objective.differentiable else MOST_DIFFERENCES
-    return Recipe(
+    return Configuration(
         algorithm,
         Surface(algorithm.problem, objective.differentiable, objective.host is not None),
         replicates=sizes[0] * sizes[1] // algorithm.population,
@@ -186,24 +186,24 @@ def _samples(
     run: Sampling,
     reason: str,
 ) -> Samples:
-    recipe, tally = sampler.recipe, run.tally
+    config, tally = sampler.config, run.tally
     if run.stage < DRAWING:
         run = run._replace(draws=run.draws.take(slice(0)))
     state, draws = chains.fetch(sampler.spread, run.blocks), run.draws
-    algorithm = tuning.algorithm_at(recipe, run.tuning, run.search, run.stage)
+    algorithm = adaptation.algorithm_at(config, run.tuning, run.search, run.stage)
     counts = tally.proposed.sum(0), tally.accepted.sum(0), int(tally.invalid.sum())
     statistics = summary.statistics(algorithm, state.theta, state.seen, tally.visits, *counts)
-    weights, verdict = normalised(draws.log_weight).ravel(), assess(recipe, run)
+    weights, verdict = normalised(draws.log_weight).ravel(), assess(config, run)
 
     message, notes = MESSAGES[reason], []
     if weights.any():
         if options.polish and objective.box is not None and objective.box.scale.any():
-            notes += sample_notes.of_search(verdict, run.search, recipe)
+            notes += sample_notes.of_search(verdict, run.search, config)
         notes += sample_notes.of_chains(verdict, statistics, state.energy.size)
         # The default bias leaves the weights exact however it has settled.
         if options.traits.bias and options.gain != 0 and (options.gain or options.partition):
             notes += summary.bias_notes(statistics)
-        if verdict.ess < (recipe.target_ess or 0):
+        if verdict.ess < (config.target_ess or 0):
             notes.append(
                 f"The budget ended at an ess of {verdict.ess:,.0f}, short of target_ess. Raise it."
             )
@@ -227,5 +227,5 @@ def _samples(
         settings=chosen | {"gain": options.gain, "temperature": options.temperature},
         diagnostics=(*notes, *objective.notes),
         statistics=statistics,
-        _evidence=evidence.estimate(recipe, run, verdict),
+        _evidence=evidence.estimate(config, run, verdict),
     )

@@ -1,8 +1,8 @@
 """What deserves a second look in a run of `sample`, each with its remedy."""
 
 from pisaa_jax.api.summary import Statistics
-from pisaa_jax.sampling.searching import Search
-from pisaa_jax.sampling.state import Recipe
+from pisaa_jax.sampling.discovery import Search
+from pisaa_jax.sampling.state import Configuration
 from pisaa_jax.sampling.verdict import Verdict
 
 LOW_ESS, LOW_ESS_PER_CHAIN = 200, 4
@@ -32,7 +32,7 @@ def of_chains(verdict: Verdict, statistics: Statistics, chains: int) -> list[str
     return notes
 
 
-def of_search(verdict: Verdict, search: Search | None, recipe: Recipe) -> list[str]:
+def of_search(verdict: Verdict, search: Search | None, config: Configuration) -> list[str]:
     if search is None:
         return [
             "There was no search for modes, as there are too many coordinates, so only those that "
@@ -55,7 +55,7 @@ def of_search(verdict: Verdict, search: Search | None, recipe: Recipe) -> list[s
             f"about {verdict.unseen:.0%} of the mass. Raise the budget, which lengthens the search."
         )
     if verdict.unvisited > MUCH_MASS:
-        remedy = LONGER if recipe.fits_jumps else "Use the default moves and method, which jump"
+        remedy = LONGER if config.fits_jumps else "Use the default moves and method, which jump"
         notes.append(
             f"Modes with about {verdict.unvisited:.0%} of the mass were found, but no chain "
             f"visited them. {remedy}, or sample parts of the box separately."

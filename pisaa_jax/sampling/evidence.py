@@ -10,7 +10,7 @@ from pisaa_jax.sampling import gaussians
 from pisaa_jax.sampling.evaluating import Energies
 from pisaa_jax.sampling.gaussians import Gaussians
 from pisaa_jax.sampling.precision import normalised, precision
-from pisaa_jax.sampling.state import Recipe, Sampling
+from pisaa_jax.sampling.state import Configuration, Sampling
 from pisaa_jax.sampling.verdict import Verdict
 
 MOST_PROBES, PROBE_SHARE = 16_384, 0.03  # draws from the mixture; and of the evaluations
@@ -24,9 +24,11 @@ class Evidence(NamedTuple):
     why_not: str = ""
 
 
-def probe(recipe: Recipe, run: Sampling, energies: Energies, affordable: float) -> np.ndarray:
+def probe(
+    config: Configuration, run: Sampling, energies: Energies, affordable: float
+) -> np.ndarray:
     """The log of the density over the mixture's, at independent draws from the mixture."""
-    box, mixture, generator = recipe.box, _mixture(run), recipe.generator(5)
+    box, mixture, generator = config.box, _mixture(run), config.generator(5)
     if box is None or mixture is None:
         return np.zeros(0)
     shapes, weights = mixture
@@ -40,13 +42,13 @@ def probe(recipe: Recipe, run: Sampling, energies: Energies, affordable: float) 
     return np.where(is_beyond.any(1), -np.inf, ratios)
 
 
-def estimate(recipe: Recipe, run: Sampling, verdict: Verdict) -> Evidence:
-    box, mixture, probes = recipe.box, _mixture(run), run.probes
+def estimate(config: Configuration, run: Sampling, verdict: Verdict) -> Evidence:
+    box, mixture, probes = config.box, _mixture(run), run.probes
     if box is None or mixture is None:
         return Evidence(why_not="it needs a box, and a search for modes or the default moves")
     if not verdict.ess or probes is None or not np.isfinite(probes).any():
         return Evidence(why_not="the run was too short. Raise the budget")
-    most = max(16, min(2 * MOST_PROBES, WORK // mixture[0].means.size) // recipe.chains)
+    most = max(16, min(2 * MOST_PROBES, WORK // mixture[0].means.size) // config.chains)
     draws = run.draws.take(slice(None, None, -(-len(run.draws.x) // most)))
     weights, points = normalised(draws.log_weight), draws.x.reshape(-1, box.scale.size)
     ratios = -draws.energy - _log_density(box, *mixture, points).reshape(weights.shape)

@@ -13,7 +13,9 @@ from pisaa_jax.sampling.evaluating import Energies, Evaluator
 from pisaa_jax.sampling.gaussians import Gaussians
 
 REDRAWS = 64  # for chains that start where the energy is infinite
-FURTHEST = 30  # scales from x0 where there are no bounds; widths from a mode for a scout
+FURTHEST = (
+    30  # scales from x0 where there are no bounds; widths from a mode for an overdispersed start
+)
 CANDIDATES = 8  # for each chain that is placed in the typical set
 
 
@@ -68,7 +70,7 @@ def evaluated(
     return points, energy
 
 
-def scouts(
+def overdispersed(
     box: Box, shapes: Gaussians, mass: np.ndarray, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Points well outside the modes. On its way in, a chain meets mass that has no peak."""

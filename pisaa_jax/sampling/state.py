@@ -11,8 +11,8 @@ from pisaa_jax.moves.dilations import Funnels
 from pisaa_jax.moves.jumps import Marginals
 from pisaa_jax.sampling.chains import Draws, Tally
 from pisaa_jax.sampling.descending import Surface
-from pisaa_jax.sampling.fitting import Fit
-from pisaa_jax.sampling.searching import Search
+from pisaa_jax.sampling.discovery import Search
+from pisaa_jax.sampling.mixture import Fit
 
 DEFAULT_ITERATIONS = 20_000
 
@@ -38,7 +38,7 @@ SEARCHING, SETTLING, FITTING, LEARNING, DRAWING = (
 )
 
 
-class Recipe(NamedTuple):
+class Configuration(NamedTuple):
     """The user's choices, as far as the plan must know them."""
 
     algorithm: Algorithm  # without the moves that the warm-up fits

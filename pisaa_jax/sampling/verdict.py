@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling import fitting
+from pisaa_jax.sampling import mixture
+from pisaa_jax.sampling.discovery import Search
 from pisaa_jax.sampling.gaussians import dimension, squared_distances
 from pisaa_jax.sampling.modes import Modes
 from pisaa_jax.sampling.precision import normalised, precision
-from pisaa_jax.sampling.searching import Search
-from pisaa_jax.sampling.state import Recipe, Sampling
+from pisaa_jax.sampling.state import Configuration, Sampling
 
 ASSIGNING_ELEMENTS = 2**24  # draws x modes x coordinates
 SAME_WIDTH = 0.95  # a ratio of two modes' mean widths that may be an error of measuring
@@ -27,8 +27,8 @@ class Verdict(NamedTuple):
     hidden_width: float = 0.0  # a mode this narrow, beside the widest, would have been missed
 
 
-def assess(recipe: Recipe, run: Sampling) -> Verdict:
-    draws, box = run.draws, recipe.box
+def assess(config: Configuration, run: Sampling) -> Verdict:
+    draws, box = run.draws, config.box
     weights = normalised(draws.log_weight)
     if not weights.any():
         return Verdict()
@@ -44,8 +44,8 @@ def assess(recipe: Recipe, run: Sampling) -> Verdict:
     modes, points = run.search.modes, draws.x.reshape(weights.size, -1)
     count = int(np.clip(ASSIGNING_ELEMENTS // modes.shapes.means.size, 1000, 8000))
     shares = _shares(box, modes, points, weights.ravel(), count)
-    is_served = np.isin(np.arange(len(shares)), fitting.served(box, modes)) | (
-        not recipe.fits_jumps
+    is_served = np.isin(np.arange(len(shares)), mixture.served(box, modes)) | (
+        not config.fits_jumps
     )
     # Chance leaves light modes without a draw, unless there was no jump that could reach them.
     is_due = (modes.mass > max(0.01, 20 / count)) | ~is_served

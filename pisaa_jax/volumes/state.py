@@ -1,4 +1,4 @@
-"""What a survey of volumes is given, the stages that it goes through, and what it carries."""
+"""What a measurement of volumes is given, the stages that it goes through, and what it carries."""
 
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ STAGES = (
 DRAWING = len(STAGES) - 1
 
 
-class Recipe(NamedTuple):
+class Configuration(NamedTuple):
     algorithm: Algorithm
     replicates: int
     seed: tuple[int, ...]
@@ -66,15 +66,15 @@ class Recipe(NamedTuple):
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
 
 
-class Survey(NamedTuple):
+class Run(NamedTuple):
     """Everything that decides the future of a run."""
 
     blocks: tuple[State, ...]  # on the devices
     algorithms: tuple[Algorithm, ...]  # of this stretch, beside each block
     levels: Levels
     # Where each chain goes back to after a descent, so that chains are left on all levels:
-    seat_x: np.ndarray
-    seat_energy: np.ndarray
+    return_x: np.ndarray
+    return_energy: np.ndarray
     # Since the levels last changed:
     records: np.ndarray  # (records, chains) energies
     counts: np.ndarray

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.sampling import fitting, shapes
+from pisaa_jax.sampling import mixture, shapes
 from pisaa_jax.sampling.funnels import find_funnels
 from pisaa_jax.sampling.gaussians import Gaussians
 from pisaa_jax.sampling.modes import Modes, absorb
@@ -47,8 +47,8 @@ def test_noise_leaves_a_good_component_alone_and_a_bad_one_is_mended():
     generator, box = np.random.default_rng(SEED), box_of(50, 0.5)
     x = generator.normal(size=(20, 16, 50))
     for width in (1, 2):
-        fit = fitting.Fit(Gaussians(np.zeros((1, 50)), width * np.eye(50)[None]), np.ones(1), 1)
-        factor = fitting.refit(box, fit, x, np.zeros((20, 16)), False, generator).shapes.factors[0]
+        fit = mixture.Fit(Gaussians(np.zeros((1, 50)), width * np.eye(50)[None]), np.ones(1), 1)
+        factor = mixture.refit(box, fit, x, np.zeros((20, 16)), False, generator).shapes.factors[0]
         # The draws' own covariance has widths from 0.6 to 1.4.
         np.testing.assert_allclose(np.linalg.svd(factor)[1], 1, atol=0.2)
 

@@ -11,7 +11,7 @@ from pisaa_jax.sampling import chains
 from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
-from pisaa_jax.sampling.state import DRAWING, STAGES, Recipe
+from pisaa_jax.sampling.state import DRAWING, STAGES, Configuration
 from pisaa_jax.sampling.verdict import assess
 from tests.helpers import SEED
 
@@ -26,8 +26,8 @@ PROBLEM = pj.Problem(two_wells, pj.Box([-9, -9], [9, 9]))
 def sampler(moves=None, spread=None, **changes):
     partition, moves = pj.Partition.uniform(0, 1, 15, 0.25), moves or [pj.moves.metropolis()]
     algorithm = pj.pisaa(PROBLEM, 8, 1.0, 0.0, partition, moves)
-    recipe = Recipe(algorithm, Surface(algorithm.problem, True, False), 2, (0, SEED))
-    return Sampler(recipe._replace(**changes), spread or Spread(2))
+    config = Configuration(algorithm, Surface(algorithm.problem, True, False), 2, (0, SEED))
+    return Sampler(config._replace(**changes), spread or Spread(2))
 
 
 def states(plan, grant, run=None):
@@ -50,7 +50,7 @@ def test_it_finds_the_weights():
     plan = sampler()
     run = finish(plan, Grant(iterations=3000))
     share = np.sum(normalised(run.draws.log_weight) * (run.draws.x[..., 0] < 0))
-    ess = assess(plan.recipe, run).ess
+    ess = assess(plan.config, run).ess
     assert run.iterations == 3000 and ess > 1000 and abs(share - 0.75) < 5 * np.sqrt(0.19 / ess)
 
 
@@ -110,7 +110,7 @@ def test_a_target_for_the_ess_ends_the_run():
     plan = sampler(target_ess=800)
     run = finish(plan, Grant(iterations=10**6))
     assert plan.report(run).outcome == "target_ess" and run.iterations < 12_000
-    assert assess(plan.recipe, run).ess >= 800
+    assert assess(plan.config, run).ess >= 800
 
 
 def test_ess_falls_with_a_mode_that_only_one_search_found():
@@ -119,7 +119,7 @@ def test_ess_falls_with_a_mode_that_only_one_search_found():
     modes = run.search.modes
     hits = np.where((modes.mass < 0.5)[:, None], [1, 0], modes.hits)
     doubted = run._replace(search=run.search._replace(modes=modes._replace(hits=hits)))
-    sound, verdict = assess(plan.recipe, run), assess(plan.recipe, doubted)
+    sound, verdict = assess(plan.config, run), assess(plan.config, doubted)
     assert sound.unseen == 0 and verdict.unseen == pytest.approx(0.125, abs=0.02)
     assert verdict.ess < 100 < 1000 < sound.ess
 

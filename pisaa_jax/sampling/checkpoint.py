@@ -6,12 +6,12 @@ from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.plan import Arrays, packed_work, unpacked_work
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import LAP, State
-from pisaa_jax.sampling import fitting, pacing, tuning
+from pisaa_jax.sampling import adaptation, mixture, schedule
 from pisaa_jax.sampling.chains import Draws
-from pisaa_jax.sampling.fitting import Fit
 from pisaa_jax.sampling.gaussians import Gaussians
+from pisaa_jax.sampling.mixture import Fit
 from pisaa_jax.sampling.modes import Modes, capacity
-from pisaa_jax.sampling.state import DRAWING, SEARCHING, STAGES, Recipe, Sampling, Tuning
+from pisaa_jax.sampling.state import DRAWING, SEARCHING, STAGES, Configuration, Sampling, Tuning
 
 REVISION = (
     1  # of the private members: raise it when a field keeps its shape and changes its meaning
@@ -22,7 +22,7 @@ MIXTURE = ("mixture_means", "mixture_factors", "mixture_weights", "mixture_modes
 FORMAT_1_ENDS = (0.02, 0.05, 0.09, 0.14, 0.2, 0.25, 0.3, 0.35, 0.4, 1.0)
 
 
-def stored(recipe: Recipe, run: Sampling, state: State) -> Arrays:
+def stored(config: Configuration, run: Sampling, state: State) -> Arrays:
     tuned, search = run.tuning, run.search
     members = {
         "population": state.population,
@@ -30,7 +30,7 @@ def stored(recipe: Recipe, run: Sampling, state: State) -> Arrays:
         "key": state.key,
         "theta": np.where(state.seen, state.theta, np.nan),
         "anchor": state.anchor,
-        "move_names": _move_names(recipe),
+        "move_names": _move_names(config),
         "step_sizes": state.step_sizes,
         "partition": [tuned.low, tuned.high],
         "stage_end": STAGES[run.stage].end,
@@ -52,17 +52,17 @@ def stored(recipe: Recipe, run: Sampling, state: State) -> Arrays:
     return arrays | packed_work(_work(run, state), REVISION)
 
 
-def most_bytes(recipe: Recipe) -> int:
+def most_bytes(config: Configuration) -> int:
     """More than any checkpoint of this run holds."""
-    algorithm, size = recipe.algorithm, individual(recipe.algorithm.problem).size
-    draws = (pacing.most_records(recipe, DRAWING) + 8) * recipe.chains * (size + 3)
-    gaussians = 4 * capacity(recipe.box) * (min(size, 256) + 2) ** 2 if recipe.box else 0
-    bias = 8 * recipe.replicates * (algorithm.partition.subregions + len(algorithm.moves))
+    algorithm, size = config.algorithm, individual(config.algorithm.problem).size
+    draws = (schedule.most_records(config, DRAWING) + 8) * config.chains * (size + 3)
+    gaussians = 4 * capacity(config.box) * (min(size, 256) + 2) ** 2 if config.box else 0
+    bias = 8 * config.replicates * (algorithm.partition.subregions + len(algorithm.moves))
     return 8 * (draws + gaussians + bias) + 2**20
 
 
 def restored(
-    recipe: Recipe, fresh: Sampling, first: State, arrays: Arrays
+    config: Configuration, fresh: Sampling, first: State, arrays: Arrays
 ) -> tuple[Sampling, State]:
     """Exactly as it was if the private members fit; else as far as the stated ones tell."""
     real = first.energy.dtype
@@ -72,7 +72,7 @@ def restored(
     draws = Draws(
         *(_like(arrays[name], like, 1) for name, like in zip(DRAWS, fresh.draws, strict=True))
     )
-    state = _stated_chains(recipe, first, arrays, fresh.iterations)
+    state = _stated_chains(config, first, arrays, fresh.iterations)
     search = fresh.search
     if search is not None and "mode_x" in arrays:
         x, factors, *rest = (
@@ -86,9 +86,9 @@ def restored(
     tuned = fresh.tuning._replace(
         low=float(arrays["partition"][0]), high=float(arrays["partition"][1])
     )
-    if recipe.box is not None:
+    if config.box is not None:
         tuned = _stated_moves(
-            recipe.box, tuned, arrays, np.concatenate([draws.x, state.population[None]])
+            config.box, tuned, arrays, np.concatenate([draws.x, state.population[None]])
         )
     best = np.unravel_index(state.energy.argmin(), state.energy.shape)
     run = fresh._replace(
@@ -121,14 +121,14 @@ def restored(
     ), state
 
 
-def from_format_1(recipe: Recipe, old: Arrays) -> Arrays:
+def from_format_1(config: Configuration, old: Arrays) -> Arrays:
     """The stated members, from those of the first release. It kept no list of modes."""
     names = ("population", "energy", "key", "anchor", "step_sizes")
     new = {name: old[f"state.{name}"] for name in names}
     new |= {name: old[name.replace("_", ".", 1)] for name in DRAWS}
     new |= {
         "theta": np.where(old["state.seen"], old["state.theta"], np.nan),
-        "move_names": np.array(_move_names(recipe)[: new["step_sizes"].shape[1]]),
+        "move_names": np.array(_move_names(config)[: new["step_sizes"].shape[1]]),
         "partition": np.array([old["low"], old["high"]]),
         "stage_end": np.array(FORMAT_1_ENDS[int(old["stage"])]),
         "stage_iterations": old["stage_done"],
@@ -136,8 +136,8 @@ def from_format_1(recipe: Recipe, old: Arrays) -> Arrays:
         "search_evaluations": np.array(0),
         "step_scale": old["scale"],
     }
-    if recipe.box is not None and (count := old["fit.weights"].size):
-        free = np.flatnonzero(recipe.box.scale)
+    if config.box is not None and (count := old["fit.weights"].size):
+        free = np.flatnonzero(config.box.scale)
         covariances = old["fit.covariances"][:, free[:, None], free]
         factors = np.linalg.cholesky(
             covariances * (1 + 1e-9 * np.eye(len(free))) + 1e-30 * np.eye(len(free))
@@ -159,22 +159,22 @@ def _work(run: Sampling, state: State) -> tuple:  # type: ignore[type-arg]
     return state, run.tally, run.tuning.marginals, run.tuning.funnels, run.best_x, numbers
 
 
-def _move_names(recipe: Recipe) -> list[str]:
-    algorithm = tuning.algorithm_at(recipe, tuning.first_tuning(recipe, None), None, 0)
+def _move_names(config: Configuration) -> list[str]:
+    algorithm = adaptation.algorithm_at(config, adaptation.first_tuning(config, None), None, 0)
     return [move.name for move in algorithm.moves]
 
 
-def _stated_chains(recipe: Recipe, first: State, arrays: Arrays, iterations: int) -> State:
+def _stated_chains(config: Configuration, first: State, arrays: Arrays, iterations: int) -> State:
     names = ("population", "energy", "key", "anchor", "theta")
     state = State._make(
         _like(arrays[name], like) if name in names else like
         for name, like in first._asdict().items()
     )
-    if recipe.box is not None:  # bounds are rounded inwards, which differs by precision
-        state = state._replace(population=recipe.box.nearest(state.population, np))
+    if config.box is not None:  # bounds are rounded inwards, which differs by precision
+        state = state._replace(population=config.box.nearest(state.population, np))
     seen, steps = ~np.isnan(state.theta), first.step_sizes.copy()
     saved = arrays["move_names"].tolist()
-    for column, name in enumerate(_move_names(recipe)):
+    for column, name in enumerate(_move_names(config)):
         if name in saved:
             steps[:, column] = arrays["step_sizes"][:, saved.index(name)]
             saved[saved.index(name)] = None
@@ -199,7 +199,7 @@ def _stated_moves(box: Box, tuned: Tuning, arrays: Arrays, x: np.ndarray) -> Tun
         )
         fit = Fit(Gaussians(means, factors), weights, int(arrays["mixture_modes"]))
     x = x.reshape(len(x), -1, box.scale.size)
-    return tuned._replace(fit=fit, marginals=fitting.marginals(box, x, x[0]))
+    return tuned._replace(fit=fit, marginals=mixture.marginals(box, x, x[0]))
 
 
 def _like(array: np.ndarray, like: np.ndarray, free_axes: int = 0) -> np.ndarray:

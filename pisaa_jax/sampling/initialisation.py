@@ -5,29 +5,34 @@ import numpy as np
 from pisaa_jax.core.state import State
 from pisaa_jax.sampling import starts
 from pisaa_jax.sampling.evaluating import Energies
-from pisaa_jax.sampling.fitting import Fit
+from pisaa_jax.sampling.mixture import Fit
 from pisaa_jax.sampling.modes import Modes
-from pisaa_jax.sampling.state import DRAWING, FITTING, SETTLING, Recipe
+from pisaa_jax.sampling.state import DRAWING, FITTING, SETTLING, Configuration
 
 
-def reseated(
-    recipe: Recipe, energies: Energies, modes: Modes, fit: Fit | None, state: State, stage: int
+def restarted(
+    config: Configuration,
+    energies: Energies,
+    modes: Modes,
+    fit: Fit | None,
+    state: State,
+    stage: int,
 ) -> State:
     """The chains where `stage` wants them, unless the user has placed each."""
-    box, generator = recipe.box, recipe.generator(4, stage)
-    if box is None or not modes.energy.size or (recipe.x0 is not None and recipe.x0.ndim > 1):
+    box, generator = config.box, config.generator(4, stage)
+    if box is None or not modes.energy.size or (config.x0 is not None and config.x0.ndim > 1):
         return state
-    chosen = np.arange(recipe.chains)
+    chosen = np.arange(config.chains)
     if stage == SETTLING and fit is not None:
         chosen = chosen[1::3]  # the rest come in from anywhere in the box
-        new_x = starts.scouts(box, modes.shapes, modes.mass, len(chosen), generator)
+        new_x = starts.overdispersed(box, modes.shapes, modes.mass, len(chosen), generator)
         new_energy = energies(new_x)
     elif stage == (SETTLING if fit is None else FITTING):
         mixture = (modes.shapes, modes.mass) if fit is None else (fit.shapes, fit.weights)
         new_x, new_energy = starts.typical(energies, box, *mixture, len(chosen), generator)
     else:
         return state
-    x, energy = state.population.reshape(recipe.chains, -1).copy(), state.energy.flatten()
+    x, energy = state.population.reshape(config.chains, -1).copy(), state.energy.flatten()
     inside = np.isfinite(new_energy)
     x[chosen[inside]], energy[chosen[inside]] = new_x[inside], new_energy[inside]
     return moved(state, x, energy)

@@ -5,27 +5,27 @@ import numpy as np
 from pisaa_jax.core.plan import Grant
 from pisaa_jax.core.state import LAP
 from pisaa_jax.core.step import choose_move
-from pisaa_jax.volumes.state import DRAWING, STAGES, Recipe, Survey
+from pisaa_jax.volumes.state import DRAWING, STAGES, Configuration, Run
 
 MOST_DRAWS, FEWEST_RECORDS, CHUNK_RECORDS = 2**19, 256, 128
 STEP_RECORDS = 32  # in one step of a descent
 
 
-def most_records(recipe: Recipe) -> int:
+def most_records(config: Configuration) -> int:
     """At this many, every other one is dropped."""
-    return 2 * max(FEWEST_RECORDS, MOST_DRAWS // recipe.chains // 2)
+    return 2 * max(FEWEST_RECORDS, MOST_DRAWS // config.chains // 2)
 
 
-def first_thinning(recipe: Recipe, stage: int) -> int:
-    return recipe.descent_step // STEP_RECORDS if STAGES[stage].activity == "descending" else 1
+def first_thinning(config: Configuration, stage: int) -> int:
+    return config.descent_step // STEP_RECORDS if STAGES[stage].activity == "descending" else 1
 
 
-def next_look(recipe: Recipe, run: Survey) -> float:
+def next_look(config: Configuration, run: Run) -> float:
     """The iterations at which a descent tries to cut, or drawing asks whether it has enough."""
     if run.activity == "descending":
-        look, growth = float(recipe.descent_step), 2.0
-    elif run.stage == DRAWING and recipe.usual_iterations < np.inf:
-        look, growth = recipe.usual_iterations // 4, 1.5
+        look, growth = float(config.descent_step), 2.0
+    elif run.stage == DRAWING and config.usual_iterations < np.inf:
+        look, growth = config.usual_iterations // 4, 1.5
     else:
         return np.inf
     while look <= run.done:
@@ -33,23 +33,23 @@ def next_look(recipe: Recipe, run: Survey) -> float:
     return look
 
 
-def record_times(run: Survey) -> np.ndarray:
+def record_times(run: Run) -> np.ndarray:
     """The iterations from now to each record that a chunk has room for."""
     return run.thinning * np.arange(1, CHUNK_RECORDS + 1) - run.done % run.thinning
 
 
-def next_chunk(recipe: Recipe, run: Survey, grant: Grant) -> tuple[int, int]:
+def next_chunk(config: Configuration, run: Run, grant: Grant) -> tuple[int, int]:
     """The iterations to run now, and their cost. There are none if the stage is over."""
-    end, algorithm, last = STAGES[run.stage].end, recipe.algorithm, grant.iterations
+    end, algorithm, last = STAGES[run.stage].end, config.algorithm, grant.iterations
     if run.stage < DRAWING:
-        last = end * min(grant.iterations, recipe.usual_iterations)
+        last = end * min(grant.iterations, config.usual_iterations)
         if grant.time_used >= end:
             return 0, 0
     costs = np.array([move.evaluations(algorithm.population) for move in algorithm.moves])
-    costs = costs.astype(np.int64) * recipe.replicates
+    costs = costs.astype(np.int64) * config.replicates
     most = min(
-        record_times(run)[: most_records(recipe) - len(run.records)][-1],
-        next_look(recipe, run) - run.done,
+        record_times(run)[: most_records(config) - len(run.records)][-1],
+        next_look(config, run) - run.done,
         last - run.iterations,
         1 + grant.chunk / costs.min(),
     )

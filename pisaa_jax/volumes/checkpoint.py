@@ -1,4 +1,4 @@
-"""A survey as the members of a checkpoint. docs/volumes.md states them."""
+"""A run as the members of a checkpoint. docs/volumes.md states them."""
 
 from typing import Any
 
@@ -6,22 +6,23 @@ import numpy as np
 
 from pisaa_jax.core.plan import Arrays
 from pisaa_jax.core.state import LAP, State
-from pisaa_jax.volumes import chains, pacing
+from pisaa_jax.volumes import chains, schedule
 from pisaa_jax.volumes.levels import Levels
-from pisaa_jax.volumes.state import STAGES, Recipe, Survey
+from pisaa_jax.volumes.state import STAGES, Configuration, Run
 
 CHAINS = ("population", "energy", "energy_residual", "step_sizes", "key")
-ARRAYS = ("seat_x", "seat_energy", "counts")
+ARRAYS = {"seat_x": "return_x", "seat_energy": "return_energy", "counts": "counts"}  # their fields
 NUMBERS = ("done", "thinning", "stage", "best_energy")
 
 
-def stored(run: Survey, state: State) -> Arrays:
+def stored(run: Run, state: State) -> Arrays:
     members = {name: getattr(state, name) for name in CHAINS} | run.levels._asdict()
-    members |= {name: np.asarray(getattr(run, name)) for name in (*ARRAYS, *NUMBERS, "records")}
+    members |= {name: np.asarray(getattr(run, name)) for name in (*NUMBERS, "records")}
+    members |= {name: getattr(run, field) for name, field in ARRAYS.items()}
     return members | {"energy": np.where(state.energy < chains.forbidden(), state.energy, np.inf)}
 
 
-def restored(fresh: Survey, first: State, arrays: Arrays) -> tuple[Survey, State]:
+def restored(fresh: Run, first: State, arrays: Arrays) -> tuple[Run, State]:
     def shaped(name: str, like: np.ndarray) -> Any:
         return arrays[name].reshape(like.shape).astype(like.dtype)
 
@@ -31,7 +32,7 @@ def restored(fresh: Survey, first: State, arrays: Arrays) -> tuple[Survey, State
         iteration=first.iteration + fresh.iterations % LAP,
     )
     run = fresh._replace(
-        **{name: shaped(name, getattr(fresh, name)) for name in ARRAYS},
+        **{field: shaped(name, getattr(fresh, field)) for name, field in ARRAYS.items()},
         **{name: arrays[name].item() for name in NUMBERS},
         levels=Levels(*(arrays[name] for name in Levels._fields)),
         records=arrays["records"].reshape(-1, first.energy.size),
@@ -41,8 +42,8 @@ def restored(fresh: Survey, first: State, arrays: Arrays) -> tuple[Survey, State
     return run, state
 
 
-def most_bytes(recipe: Recipe) -> int:
+def most_bytes(config: Configuration) -> int:
     """More than any checkpoint of this run holds."""
-    by_chain = pacing.most_records(recipe) + 3 * recipe.size + 8
-    by_level = 3 * len(recipe.algorithm.moves) + 2
-    return 8 * (recipe.chains * by_chain + recipe.room * by_level) + 2**20
+    by_chain = schedule.most_records(config) + 3 * config.size + 8
+    by_level = 3 * len(config.algorithm.moves) + 2
+    return 8 * (config.chains * by_chain + config.room * by_level) + 2**20

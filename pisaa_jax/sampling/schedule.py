@@ -8,8 +8,8 @@ from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.plan import Grant
 from pisaa_jax.core.state import LAP
 from pisaa_jax.core.step import choose_move
-from pisaa_jax.sampling import tuning
-from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, DRAWING, STAGES, Recipe, Sampling
+from pisaa_jax.sampling import adaptation
+from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, DRAWING, STAGES, Configuration, Sampling
 
 MOST_DRAWS, MOST_FITTING_DRAWS, MOST_ELEMENTS = 200_000, 16_000, 2**25
 FEWEST_RECORDS, FEWEST_FITTING_RECORDS = 64, 16  # that there is room for, however many the chains
@@ -17,22 +17,22 @@ CHUNK_ELEMENTS, CHUNK_RECORDS = 2**20, 256
 FIRST_CHECK, CHECK_GROWTH = 256, 1.25  # the iterations of drawing at which `target_ess` is checked
 
 
-def pace(recipe: Recipe, grant: Grant) -> float:
+def pace(config: Configuration, grant: Grant) -> float:
     """The iterations that the warm-up takes its share of."""
-    return min(grant.iterations, DEFAULT_ITERATIONS if recipe.target_ess else math.inf)
+    return min(grant.iterations, DEFAULT_ITERATIONS if config.target_ess else math.inf)
 
 
-def most_records(recipe: Recipe, stage: int) -> int:
+def most_records(config: Configuration, stage: int) -> int:
     """At this many, every other one is dropped."""
-    wanted = max(MOST_FITTING_DRAWS // recipe.chains, FEWEST_FITTING_RECORDS)
+    wanted = max(MOST_FITTING_DRAWS // config.chains, FEWEST_FITTING_RECORDS)
     if stage == DRAWING:
-        draws = max(MOST_DRAWS, int(8 * (recipe.target_ess or 0)))
-        wanted = max(draws // recipe.chains, FEWEST_RECORDS)
-    return 2 * max(4, min(wanted, MOST_ELEMENTS // _record_size(recipe)) // 2)
+        draws = max(MOST_DRAWS, int(8 * (config.target_ess or 0)))
+        wanted = max(draws // config.chains, FEWEST_RECORDS)
+    return 2 * max(4, min(wanted, MOST_ELEMENTS // _record_size(config)) // 2)
 
 
-def next_check(recipe: Recipe, run: Sampling) -> float:
-    if run.stage < DRAWING or recipe.target_ess is None:
+def next_check(config: Configuration, run: Sampling) -> float:
+    if run.stage < DRAWING or config.target_ess is None:
         return math.inf
     check = FIRST_CHECK
     while check <= run.stage_done:
@@ -40,33 +40,33 @@ def next_check(recipe: Recipe, run: Sampling) -> float:
     return check
 
 
-def record_times(recipe: Recipe, run: Sampling) -> np.ndarray:
+def record_times(config: Configuration, run: Sampling) -> np.ndarray:
     """The iterations from now to each record that a chunk has room for."""
-    slots = int(np.clip(CHUNK_ELEMENTS // _record_size(recipe), 1, CHUNK_RECORDS))
+    slots = int(np.clip(CHUNK_ELEMENTS // _record_size(config), 1, CHUNK_RECORDS))
     return run.thinning * np.arange(1, slots + 1) - run.stage_done % run.thinning
 
 
-def next_chunk(recipe: Recipe, run: Sampling, grant: Grant) -> tuple[int, int]:
+def next_chunk(config: Configuration, run: Sampling, grant: Grant) -> tuple[int, int]:
     """The iterations to run now, and their cost. There are none if the stage is over."""
     end, chunk, last = STAGES[run.stage].end, grant.chunk, grant.iterations
     if run.stage < DRAWING:
         if grant.time_used >= end:
             return 0, 0
         last, share = (
-            end * pace(recipe, grant) + 1e-6,
+            end * pace(config, grant) + 1e-6,
             (end - grant.time_used) / (1 - grant.time_used),
         )
         chunk = min(chunk, share * (grant.horizon - run.evaluations))
-    rates, algorithm = tuning.rates(recipe, run.tuning, run.search, run.stage), recipe.algorithm
+    rates, algorithm = adaptation.rates(config, run.tuning, run.search, run.stage), config.algorithm
     costs = np.full(len(rates), algorithm.population, np.int64)
     costs[: len(algorithm.moves)] = [
         move.evaluations(algorithm.population) for move in algorithm.moves
     ]
-    costs *= recipe.replicates
-    room = max(1, most_records(recipe, run.stage) - len(run.draws.x))
+    costs *= config.replicates
+    room = max(1, most_records(config, run.stage) - len(run.draws.x))
     most = min(
-        record_times(recipe, run)[:room][-1],
-        next_check(recipe, run) - run.stage_done,
+        record_times(config, run)[:room][-1],
+        next_check(config, run) - run.stage_done,
         last - run.iterations,
         1 + chunk / costs.min(),
     )
@@ -78,5 +78,5 @@ def next_chunk(recipe: Recipe, run: Sampling, grant: Grant) -> tuple[int, int]:
     return count, int(spent[count - 1]) if count else 0
 
 
-def _record_size(recipe: Recipe) -> int:
-    return recipe.chains * individual(recipe.algorithm.problem).size
+def _record_size(config: Configuration) -> int:
+    return config.chains * individual(config.algorithm.problem).size

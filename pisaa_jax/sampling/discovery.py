@@ -6,11 +6,11 @@ import numpy as np
 
 from pisaa_jax.core.plan import Grant
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.sampling.candidates import DEEP, SHALLOW, screen, windows
 from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.evaluating import PYTHON_LANES, Evaluator, Exhausted
 from pisaa_jax.sampling.gaussians import dimension
 from pisaa_jax.sampling.modes import SEARCHES, Modes, absorb, capacity
-from pisaa_jax.sampling.screening import DEEP, SHALLOW, screen, windows
 
 STARTS, FEWEST_ROUNDS = 128, 4
 # The search takes its least share of the budget, and up to its most while it finds new modes.

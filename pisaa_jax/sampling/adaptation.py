@@ -8,12 +8,12 @@ from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.moves.dilations import dilate
 from pisaa_jax.moves.jumps import jump, redraw
-from pisaa_jax.sampling import fitting
+from pisaa_jax.sampling import mixture
 from pisaa_jax.sampling.chains import Draws
+from pisaa_jax.sampling.discovery import Search
 from pisaa_jax.sampling.funnels import find_funnels, no_funnels
 from pisaa_jax.sampling.modes import Modes
-from pisaa_jax.sampling.searching import Search
-from pisaa_jax.sampling.state import STAGES, Recipe, Tuning
+from pisaa_jax.sampling.state import STAGES, Configuration, Tuning
 
 ADAPTATION = {"learning": 0.03, "drawing": 0.0}  # of step sizes; before these stages, 0.3
 OWN_RATE, JUMP_RATE, DILATION_RATE, REDRAW_RATES = 0.6, 0.3, 0.3, (0.1, 1.2)  # relative
@@ -22,17 +22,17 @@ MULTIPLYING = 0.05  # with this much mass unseen, modes are too many to list, an
 BARRIER = 12.0  # how far, in log density, the partition reaches above the draws
 
 
-def first_tuning(recipe: Recipe, search: Search | None) -> Tuning:
-    if (box := recipe.box) is None or not recipe.fits_jumps:
+def first_tuning(config: Configuration, search: Search | None) -> Tuning:
+    if (box := config.box) is None or not config.fits_jumps:
         return Tuning(box.scale if box else None)
-    fit = fitting.first_fit(box, search.modes if search else Modes.none(box))
-    marginals = fitting.marginals(box, fit.shapes.means[None], fit.shapes.means)
+    fit = mixture.first_fit(box, search.modes if search else Modes.none(box))
+    marginals = mixture.marginals(box, fit.shapes.means[None], fit.shapes.means)
     return Tuning(box.scale, fit, marginals, no_funnels(box))
 
 
-def rates(recipe: Recipe, tuning: Tuning, search: Search | None, stage: int) -> np.ndarray:
-    """Of the recipe's moves, then of the jump, the redraw and the dilation."""
-    own, moves = np.asarray(recipe.algorithm.rates), recipe.algorithm.moves
+def rates(config: Configuration, tuning: Tuning, search: Search | None, stage: int) -> np.ndarray:
+    """Of the config's moves, then of the jump, the redraw and the dilation."""
+    own, moves = np.asarray(config.algorithm.rates), config.algorithm.moves
     if tuning.fit is None:
         return own
     components, size = tuning.fit.shapes.means.shape
@@ -45,12 +45,14 @@ def rates(recipe: Recipe, tuning: Tuning, search: Search | None, stage: int) -> 
     return (chosen / chosen.sum()).astype(own.dtype)
 
 
-def algorithm_at(recipe: Recipe, tuning: Tuning, search: Search | None, stage: int) -> Algorithm:
-    algorithm, box, (activity, _, gain) = recipe.algorithm, recipe.box, STAGES[stage]
+def algorithm_at(
+    config: Configuration, tuning: Tuning, search: Search | None, stage: int
+) -> Algorithm:
+    algorithm, box, (activity, _, gain) = config.algorithm, config.box, STAGES[stage]
     algorithm = replace(algorithm, adaptation=PowerLaw(ADAPTATION.get(activity, 0.3)))
-    if recipe.sets_gain:
+    if config.sets_gain:
         algorithm = replace(algorithm, gain=PowerLaw(gain))
-    if recipe.places_partition:
+    if config.places_partition:
         partition = replace(algorithm.partition, low=tuning.low, high=tuning.high)
         algorithm = replace(algorithm, partition=partition)
     if box is None:
@@ -58,22 +60,22 @@ def algorithm_at(recipe: Recipe, tuning: Tuning, search: Search | None, stage: i
     problem = replace(algorithm.problem, space=replace(box, scale=tuning.scale))
     moves = algorithm.moves
     if tuning.fit and tuning.marginals and tuning.funnels:
-        mixture = fitting.as_mixture(box, tuning.fit)
-        moves = (*moves, jump(mixture), redraw(tuning.marginals), dilate(tuning.funnels))
+        jumps = mixture.as_mixture(box, tuning.fit)
+        moves = (*moves, jump(jumps), redraw(tuning.marginals), dilate(tuning.funnels))
     return replace(
-        algorithm, problem=problem, moves=moves, rates=rates(recipe, tuning, search, stage)
+        algorithm, problem=problem, moves=moves, rates=rates(config, tuning, search, stage)
     )
 
 
-def learn(recipe: Recipe, tuning: Tuning, draws: Draws, stage: int) -> Tuning:
+def learn(config: Configuration, tuning: Tuning, draws: Draws, stage: int) -> Tuning:
     """From the last two thirds of the stage's draws."""
     late = draws.take(slice(len(draws.x) // 3, None))
     is_unbiased = STAGES[stage].activity in ("settling", "fitting")
     if not is_unbiased or len(late.x) < 4 or not np.isfinite(late.energy).any():
         return tuning
-    if recipe.box is not None and recipe.fits_steps:
+    if config.box is not None and config.fits_steps:
         x = late.x.reshape(len(late.x), -1, late.x.shape[-1])
-        tuning = _fit_moves(recipe.box, tuning, x, late.energy, stage, recipe.generator(3, stage))
+        tuning = _fit_moves(config.box, tuning, x, late.energy, stage, config.generator(3, stage))
     # The first subregion must hold real mass, or the bias would trap chains in it.
     low, high = np.quantile(late.energy[np.isfinite(late.energy)], [0.2, 0.95]).tolist()
     return tuning._replace(low=low, high=high + BARRIER + 1e-5 * abs(high))
@@ -89,14 +91,14 @@ def _fit_moves(
 ) -> Tuning:
     fit, is_settling = tuning.fit, STAGES[stage].activity == "settling"
     if fit is None or is_settling:
-        tuning = tuning._replace(scale=fitting.step_scale(box, fitting.chain_widths(box, x)))
+        tuning = tuning._replace(scale=mixture.step_scale(box, mixture.chain_widths(box, x)))
     if fit is None:
         return tuning
     if is_settling:
-        fit = fitting.fit_spares(box, fit, x)
+        fit = mixture.fit_spares(box, fit, x)
     else:
-        fit = fitting.refit(box, fit, x, energy, STAGES[stage + 1].activity == "fitting", generator)
-        scale = fitting.step_scale(box, fitting.component_widths(fit))
+        fit = mixture.refit(box, fit, x, energy, STAGES[stage + 1].activity == "fitting", generator)
+        scale = mixture.step_scale(box, mixture.component_widths(fit))
         tuning = tuning._replace(scale=scale, funnels=find_funnels(box, x, energy))
     peaks = fit.shapes.means[: fit.modes]
-    return tuning._replace(fit=fit, marginals=fitting.marginals(box, x, peaks))
+    return tuning._replace(fit=fit, marginals=mixture.marginals(box, x, peaks))

@@ -37,6 +37,7 @@ class Options:
     callback: Callable[..., Any] | None = None
     checkpoint: Any = None
     devices: Any = None
+    is_ceiling: bool = False  # the budget only limits a run that otherwise acts as one with none
 
     def __post_init__(self) -> None:
         self.seed_is_fresh = self.seed is None
@@ -74,7 +75,9 @@ class Options:
 
     @property
     def has_budget(self) -> bool:
-        return (self.iterations, self.max_evaluations, self.max_time) != (None, None, None)
+        """Whether there is one to spend."""
+        limits = self.iterations, self.max_evaluations, self.max_time
+        return limits != (None, None, None) and not self.is_ceiling
 
     @property
     def budget(self) -> Budget:

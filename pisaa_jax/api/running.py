@@ -10,6 +10,7 @@ import jax
 from pisaa_jax.api import resuming, settings
 from pisaa_jax.api.options import Options
 from pisaa_jax.core.plan import Arrays, Plan
+from pisaa_jax.core.platforms import default_devices, local_cpu
 from pisaa_jax.intake.objective import Objective
 from pisaa_jax.runtime import signals
 from pisaa_jax.runtime.clock import Clock
@@ -37,7 +38,7 @@ class Run:
 
     def __init__(self, objective: Objective, options: Options, started: float) -> None:
         self._objective, self._options, host = objective, options, objective.host
-        devices = jax.local_devices(backend="cpu")[:1] if host else options.devices or jax.devices()
+        devices = [local_cpu()] if host else options.devices or default_devices()
         self.sizes = population, replicates = settings.choose_sizes(objective, options, devices)
         if not options.traits.sharing:
             population, replicates = 1, population * replicates

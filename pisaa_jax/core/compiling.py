@@ -12,7 +12,8 @@ from jax.interpreters import ad
 
 from pisaa_jax.core import jaxprs
 from pisaa_jax.core.checks import is_traced
-from pisaa_jax.core.platforms import elementwise
+from pisaa_jax.core.linear_algebra import LAPACK, unbatched
+from pisaa_jax.core.platforms import elementwise, platform_of
 
 # Replicates already fill the cores, so splitting one small kernel over threads only adds
 # hand-overs, and reusing buffers keeps them in the cache.
@@ -32,26 +33,17 @@ HASTY_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 # Twice XLA's usual width. JAX 0.10 then returns garbage for arctangents, with no error.
 WIDE_VECTORS, WRONG_WHEN_WIDE = {"xla_cpu_prefer_vector_width": 512}, {"atan", "atan2"}
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_ALL_OPTIONS = HASTY_OPTIONS | WIDE_VECTORS | OLD_EMITTERS
 _ONE_AT_A_TIME = threading.Lock()
+_refused: set[str] = set()  # options come and go with XLA's versions
 FUSED_SUM = 16  # terms: LLVM unrolls no longer sum, and so leaves it unvectorised
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-@functools.cache
 def compiler_options(hasty: bool = False) -> dict[str, Any]:
-    """Return the options, or none where this XLA does not know them: they only add speed."""
-
-    def trial(n: Any) -> Any:
-        return jax.lax.fori_loop(0, n, lambda i, total: store(total + i), n)
-
-    choices = [CPU_OPTIONS | WIDE_VECTORS]
-    if hasty:
-        choices = [HASTY_OPTIONS | OLD_EMITTERS, HASTY_OPTIONS]
-    for options in choices if jax.default_backend() == "cpu" else []:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(trial, compiler_options=options).lower(1).compile()
-            return options
-    return {}
+    """For a program on the CPU, without those that this XLA has refused so far."""
+    options = HASTY_OPTIONS | OLD_EMITTERS if hasty else CPU_OPTIONS | WIDE_VECTORS
+    return {name: value for name, value in options.items() if name not in _refused}
 
 
 def store(arrays: Any) -> Any:
@@ -79,8 +71,12 @@ def total(vector: Any) -> Any:
 
 
 def jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
-    """Compile with `compiler_options`, except inside a caller's trace, where JAX forbids them."""
-    nested, outermost = jax.jit(function), outermost_jit(function, hasty)
+    """Compile with `compiler_options`, except inside a caller's trace, where JAX forbids them.
+
+    Whatever runs a user's function must be compiled by this or by `outermost_jit`, because they
+    also keep batched linear algebra from deadlocking.
+    """
+    nested, outermost = jax.jit(unbatched(jax.jit(function))), outermost_jit(function, hasty)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -94,24 +90,33 @@ def jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]
 def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
     """For a function that is never called inside a trace; cheaper to call than `jit`."""
     narrowed: set[Any] = set()  # the structures of the arguments, which hold the user's functions
+    inner = jax.jit(function)  # traced once, whichever options it ends up with
 
-    @functools.cache  # not before the first call, since the options are tried on a device
-    def compiled() -> tuple[Callable[..., Any], Callable[..., Any]]:
-        options = compiler_options(hasty)
+    @functools.cache
+    def compiled(on_cpu: bool, refusals: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        options, safe = compiler_options(hasty) if on_cpu else {}, unbatched(inner, LAPACK)
         usual = {name: value for name, value in options.items() if name not in WIDE_VECTORS}
-        narrow = jax.jit(function, compiler_options=usual)
+        narrow = jax.jit(safe, compiler_options=usual)
         if usual == options:
             return narrow, narrow
-        return jax.jit(_if_safe_when_wide(function), compiler_options=options), narrow
+        return jax.jit(_if_safe_when_wide(inner, safe), compiler_options=options), narrow
 
     def call(*arguments: Any) -> Any:
+        on_cpu, refusals = platform_of(arguments) == "cpu", len(_refused)
         with _ONE_AT_A_TIME:  # or threads would each make their own, and each compile it
-            wide, narrow = compiled()
-        if not (narrowed and jax.tree.structure(arguments) in narrowed):
-            with contextlib.suppress(_WrongWhenWide):
-                return wide(*arguments)
-            narrowed.add(jax.tree.structure(arguments))
-        return narrow(*arguments)
+            wide, narrow = compiled(on_cpu, refusals)
+        try:
+            if not (narrowed and jax.tree.structure(arguments) in narrowed):
+                with contextlib.suppress(_WrongWhenWide):
+                    return wide(*arguments)
+                narrowed.add(jax.tree.structure(arguments))
+            return narrow(*arguments)
+        except jax.errors.JaxRuntimeError as error:
+            named = {name for name in _ALL_OPTIONS if name in str(error)}
+            _refused.update(named)
+            if not named or len(_refused) == refusals:
+                raise
+        return call(*arguments)
 
     return call
 
@@ -120,14 +125,12 @@ class _WrongWhenWide(Exception):
     """The program must be compiled with XLA's usual width of vectors."""
 
 
-def _if_safe_when_wide(function: Callable[..., Any]) -> Callable[..., Any]:
-    inner = jax.jit(function)
-
+def _if_safe_when_wide(inner: Any, function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def checked(*arguments: Any) -> Any:
         steps = jaxprs.equations(inner.trace(*arguments).jaxpr.jaxpr)
         if any(step.primitive.name in WRONG_WHEN_WIDE for step in steps):
             raise _WrongWhenWide
-        return inner(*arguments)
+        return function(*arguments)
 
     return checked

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +10,7 @@ from jax.extend.core import JaxprEqn
 
 from pisaa_jax.core import lane_sums
 from pisaa_jax.core.compiling import store
+from pisaa_jax.core.platforms import platform_of
 from pisaa_jax.core.trigonometry import cosine, sine
 
 LARGE = 1024  # elements; with fewer, one more kernel costs more than it saves
@@ -103,7 +103,7 @@ def _padded(values: Array, filler: Array, widths: Sequence[tuple[int, int, int]]
 
 
 def _is_on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return platform_of() == "cpu"
 
 
 def widen(tagged: Tagged, lanes: int) -> Array:

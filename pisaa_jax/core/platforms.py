@@ -3,6 +3,7 @@ so one trace serves every platform, and `lax.platform_dependent` need not trace 
 
 from collections.abc import Callable
 
+import jax
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -19,3 +20,24 @@ def elementwise(name: str, on_cpu: Unary, elsewhere: Unary) -> Primitive:
     mlir.register_lowering(primitive, mlir.lower_fun(elsewhere, multiple_results=False))
     mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
     return primitive
+
+
+def default_devices() -> list[jax.Device]:  # type: ignore[valid-type]
+    """All devices, unless the caller has chosen one, or a platform, with `jax.default_device`."""
+    chosen = jax.config.values["jax_default_device"]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
+
+
+def local_cpu() -> jax.Device:  # type: ignore[valid-type]
+    """For the programs that serve a Python objective: the caller's choice, if that is a CPU."""
+    cpus = jax.local_devices(backend="cpu")
+    return next((device for device in default_devices() if device in cpus), cpus[0])
+
+
+def platform_of(arguments: object = ()) -> str:
+    """Where a program runs: with the arguments that are tied to a device, or else by default."""
+    if jax.default_backend() != "cpu":  # or there is nothing else, and the search would cost time
+        for leaf in jax.tree.leaves(arguments):
+            if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
+                return next(iter(leaf.devices())).platform
+    return default_devices()[0].platform  # type: ignore[attr-defined]

@@ -135,11 +135,7 @@ def _apply(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> list[Tagged]
     primitive, params = equation.primitive, equation.params
     operands, has_lanes = [value for value, _ in inputs], [flag for _, flag in inputs]
 
-    def bind(*operands: Any) -> list[Array]:
-        with equation.ctx.manager:
-            result = primitive.bind(*operands, **primitive.get_bind_params(params))
-        return result if primitive.multiple_results else [result]
-
+    bind = functools.partial(jaxprs.bind, equation)
     if not any(has_lanes):
         return [(output, False) for output in bind(*operands)]
     if primitive.name in ("jit", "custom_jvp_call"):

@@ -19,6 +19,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from pisaa_jax.core.platforms import local_cpu
+
 T = TypeVar("T")
 Answer = Callable[[np.ndarray], np.ndarray]  # rows of points -> a float64 value or row for each
 
@@ -51,7 +53,7 @@ class Bridge:
                 return values
 
         self.visit = visit
-        running = self._worker.submit(_finish, call)
+        running = self._worker.submit(_finish, call, local_cpu())
         try:
             running.add_done_callback(lambda _: requests.put(None))
             while (points := requests.get()) is not None:
@@ -69,8 +71,8 @@ def ask(x: Array, ticket: Array, shape: tuple[int, ...]) -> Array:
     return lax.bitcast_convert_type(_callback.bind(x, ticket, shape=shape), np.float64)
 
 
-def _finish(call: Callable[[], T]) -> T:
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+def _finish(call: Callable[[], T], device: Any) -> T:
+    with jax.enable_x64(True), jax.default_device(device):
         return jax.block_until_ready(call())
 
 

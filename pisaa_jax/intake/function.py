@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.problem import require_scalar, working_dtype
 from pisaa_jax.core.pytree import Closure, Constant, close
+from pisaa_jax.intake import conversions
 from pisaa_jax.intake.calls import Joined, unmasked
 from pisaa_jax.intake.layout import Layout
 from pisaa_jax.intake.program import Program, trace
@@ -45,14 +46,15 @@ class Function:
 
     def __post_init__(self) -> None:
         self.callers_x64 = bool(working_dtype() == np.float64)
-        # What a `jax.jit` has read is frozen in one precision, so look inside it.
+        conversions.refresh()
+        # What a `jax.jit` has read is frozen, so look inside it.
         parts = self.fun.functions if isinstance(self.fun, Joined) else (self.fun,)
-        self._jitted: list[Any] = [f for f in parts if isinstance(f, jax.stages.Wrapped)]
-        bodies = tuple(getattr(f, "__wrapped__", f) if f in self._jitted else f for f in parts)
+        jitted = [f for f in parts if isinstance(f, jax.stages.Wrapped)]
+        bodies = tuple(getattr(f, "__wrapped__", f) if f in jitted else f for f in parts)
         self._body = bodies[0]
         if isinstance(self.fun, Joined):
             self._body = dataclasses.replace(self.fun, functions=bodies, as_array=_as_array)
-        self._needs_jax_arrays = bool(self._jitted)
+        self._needs_jax_arrays = bool(jitted)
         self._programs: dict[tuple[str, bool], Program | None] = {}
         self._values: dict[tuple[object, bytes], np.ndarray] = {}
 
@@ -156,7 +158,6 @@ class Function:
             with jax.enable_x64(x64):
                 program = self._trace(self._bindings[binding])
         except Exception as error:  # if the fault is the function's own, Python will meet it too
-            traceback.clear_frames(error.__traceback__)  # they hold arrays in this precision
             self.failure = error
             return None
         if not self.is_vector:
@@ -185,11 +186,6 @@ class Function:
             self.individual.shape, jax.dtypes.canonicalize_dtype(self.individual.dtype)
         )
         program = trace(energy, arguments, x, structure)
-        if self._jitted and program.x64 and program.holds_float32():
-            for jitted in self._jitted:
-                jitted.clear_cache()  # while it lasts, JAX hands out the rounded arrays
-            del program
-            program = trace(energy, arguments, x, structure)
         if self.is_on_box:
             program.require_searchable()
         return program
@@ -207,7 +203,7 @@ def call_with_jax_arrays(function: Callable[..., Any], *inputs: Any) -> Any:
     return jax.tree.map(convert, close(function, *inputs))()
 
 
-@jax.jit
+@functools.partial(jit, hasty=True)
 def _on_rows(program: Program, rows: Array) -> Array:
     values = jax.vmap(program)(rows)
     return values.reshape(len(rows)) if program.output.size == 1 else values

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from pisaa_jax.core import jaxprs
 from pisaa_jax.core.checks import is_traced
 
 FEWEST, MOST = 64, 2**18  # indices; fewer gain nothing, and more would slow the compiler
@@ -26,10 +27,9 @@ def with_fixed_indices(traced: ClosedJaxpr) -> Jaxpr:
             return var.val
         if var not in known:
             source = sources[var]
-            primitive, operands = source.primitive, list(map(value_of, source.invars))
+            operands = list(map(value_of, source.invars))
             with jax.ensure_compile_time_eval():
-                result = primitive.bind(*operands, **primitive.get_bind_params(source.params))
-            results = result if primitive.multiple_results else [result]
+                results = jaxprs.bind(source, *operands)
             known.update(zip(source.outvars, results, strict=True))
         return known[var]
 
@@ -44,5 +44,4 @@ def with_fixed_indices(traced: ClosedJaxpr) -> Jaxpr:
                 literal = Literal(np.array(value_of(indices), aval.dtype), aval)
                 equation = equation.replace(invars=[array, literal])
         equations.append(equation)
-    known.clear()  # JAX reuses its conversion of an array while it lives, in any precision
     return jaxpr.replace(eqns=equations)

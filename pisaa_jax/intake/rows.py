@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.problem import working_dtype
 from pisaa_jax.core.pytree import in_order, key_orders
+from pisaa_jax.intake import conversions
 from pisaa_jax.intake.function import call_with_jax_arrays
 from pisaa_jax.intake.paths import JAX_TOLERANCE, NUMPY_TOLERANCE, are_close
 
@@ -33,7 +35,7 @@ def map_rows(f: Callable[[Any], Any], rows: Any) -> Any:
         except (AttributeError, TypeError):  # it may want what only JAX's arrays have
             return call_with_jax_arrays(ordered, row)
 
-    # First in the caller's precision: a `jax.jit` keeps the arrays it reads as it first saw them.
+    conversions.refresh()
     first = plain(0)
     uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(first))
     tolerance = JAX_TOLERANCE if uses_jax else NUMPY_TOLERANCE
@@ -41,7 +43,7 @@ def map_rows(f: Callable[[Any], Any], rows: Any) -> Any:
     for x64 in (True, False) if uses_jax and working_dtype() == np.float32 else (True,):
         try:
             with jax.enable_x64(x64):
-                values = jax.tree.map(np.asarray, jax.vmap(ordered)(rows))
+                values = jax.tree.map(np.asarray, jit(jax.vmap(ordered), hasty=True)(rows))
                 expected = _stack([plain(index) for index in compared])
         except Exception:  # not traceable; an error of the function's own comes again below
             continue

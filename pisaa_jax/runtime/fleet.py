@@ -64,10 +64,10 @@ class Fleet(Spread):
         return tuple(put(i) if i in self._homes else None for i in range(self.blocks))  # type: ignore[misc]
 
     def map(self, function: Callable[..., T], *blocks: Sequence[Any]) -> tuple[T, ...]:
-        x64 = working_dtype() == np.float64
+        x64, chosen = working_dtype() == np.float64, jax.config.values["jax_default_device"]
 
         def run(index: int) -> T:
-            with jax.enable_x64(x64):  # JAX's settings belong to a thread
+            with jax.enable_x64(x64), jax.default_device(chosen):  # these belong to a thread
                 return jax.block_until_ready(function(index, *(parts[index] for parts in blocks)))
 
         if self._serve is not None:

@@ -23,7 +23,10 @@ from pisaa_jax.runtime.clock import Clock
 P = ParamSpec("P")
 T = TypeVar("T")
 
-USUAL = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+USUAL: dict[signal.Signals, Callable[[int, FrameType | None], object] | signal.Handlers] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
 WORKER_GRACE = 5.0  # seconds to finish a step and save; after that the last periodic save must do
 
 

@@ -1,9 +1,13 @@
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from pisaa_jax.core import compiling
 from pisaa_jax.core.compiling import jit
+from pisaa_jax.core.platforms import platform_of
 from tests.helpers import SEED, python
 
 AT_A_WALL = """
@@ -53,3 +57,20 @@ def test_an_arctangent_inside_a_loop_is_right_and_is_traced_once(optimised):
     for _ in range(3):
         np.testing.assert_allclose(compiled(x), np.arctan(np.arctan(x)), rtol=1e-5)
     assert len(traces) == 1
+
+
+def test_an_option_that_xla_refuses_is_dropped(monkeypatch, optimised):
+    unknown = {"xla_cpu_option_of_another_version": True}
+    monkeypatch.setattr(compiling, "CPU_OPTIONS", compiling.CPU_OPTIONS | unknown)
+    monkeypatch.setattr(compiling, "_ALL_OPTIONS", compiling._ALL_OPTIONS | unknown)
+    monkeypatch.setattr(compiling, "_refused", set())
+    assert jit(lambda x: compiling.store(x + 1))(1) == 2
+    options = compiling.compiler_options()
+    assert not unknown.keys() & options and options["xla_cpu_multi_thread_eigen"] is False
+
+
+def test_the_options_follow_the_arguments_and_not_the_default_backend(monkeypatch):
+    on_cpu = jax.device_put(np.ones(2), jax.devices("cpu")[0])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "devices", lambda *_: [types.SimpleNamespace(platform="gpu")])
+    assert platform_of(({"x": on_cpu}, 1.0)) == "cpu" and platform_of((np.ones(2),)) == "gpu"

@@ -114,7 +114,7 @@ def test_pytrees_and_integers():
 @pytest.mark.filterwarnings("ignore:JAX cannot trace")
 def test_scipy_protocol():
     def call(**keywords):
-        keywords = {"bounds": BOUNDS, "options": {"maxiter": 30}} | keywords
+        keywords = {"bounds": BOUNDS, "options": {"iterations": 30}} | keywords
         return scipy.optimize.minimize(sphere, [0.9] * 3, (0.2,), pj.scipy_method, **keywords)
 
     points = []

@@ -1,10 +1,13 @@
 """What a user's pool receives. It has its own module so that workers need not import JAX."""
 
 import dataclasses
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+Limits = tuple[Any, Any]  # lower and upper: numbers, or arrays of NumPy or JAX
 
 
 class WithArgs(NamedTuple):
@@ -22,13 +25,48 @@ class Joined:
     functions: tuple[Callable[..., Any], ...]
     has_residuals: bool
     as_array: Callable[[Any], Any]
+    # By constraint, for keep_feasible: outside these the objective is NaN, and is not called.
+    guards: dict[int, Limits] = dataclasses.field(default_factory=dict)
+    allowed_point: Any = None  # where residuals can be counted, if the first point is outside
     # What the first call showed. Copies share these lists.
     sizes: list[int] = dataclasses.field(default_factory=list)
     dtypes: list[np.dtype] = dataclasses.field(default_factory=list)
 
     def __call__(self, x: Any, *args: tuple[Any, ...]) -> Any:
         """`args` holds the arguments of each function."""
-        return self.join([self.part(index, x, own) for index, own in enumerate(args)])
+        if not self.guards:
+            return self.join([self.part(0, x, args[0]), *self.constraints(x, args)])
+        others = self.constraints(x, args)
+        allowed = self.allows(others)
+        if _is_traced(allowed):  # compiled code computes both sides, and has no effects to avoid
+            first = self._checked(0, self.part(0, x, args[0]))
+            first = allowed.__array_namespace__().where(allowed, first, np.nan)
+        elif allowed:
+            first = self.part(0, x, args[0])
+        else:
+            first = self.undefined(lambda point: self.part(0, point, args[0]))
+        return self.join([first, *others])
+
+    def constraints(self, x: Any, args: Sequence[tuple[Any, ...]]) -> list[Any]:
+        return [self.part(index, x, args[index]) for index in range(1, len(args))]
+
+    def allows(self, constraints: Sequence[Any]) -> Any:
+        """Whether the objective may be called where the constraints have these values."""
+        allowed = True
+        for index, (lower, upper) in self.guards.items():
+            values = self._checked(index + 1, constraints[index])
+            if lower.size in (1, values.size):  # or an error will name the limits
+                is_free = (lower == -np.inf) & (upper == np.inf)
+                allowed = (is_free | (lower <= values) & (values <= upper)).all() & allowed
+        return allowed
+
+    def undefined(self, residuals: Callable[[Any], Any]) -> np.ndarray:
+        """What stands for the objective or the residuals where they may not be called."""
+        if self.sizes or not self.has_residuals:
+            return np.full(self.sizes[0] if self.sizes else 1, np.nan)
+        if self.allowed_point is None:
+            raise ValueError("keep_feasible allows none of the points tried: give one as x0")
+        return np.full(self._checked(0, residuals(self.allowed_point)).size, np.nan)
 
     def part(self, index: int, x: Any, args: tuple[Any, ...]) -> Any:
         # A function may overwrite its point, which the next one needs.
@@ -74,6 +112,11 @@ def unmasked(value: object) -> np.ndarray:
 def linear(x: Any, matrix: Any) -> Any:
     """With no matrix, the point itself."""
     return x if matrix is None else matrix @ x
+
+
+def _is_traced(value: object) -> bool:
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.core.Tracer)
 
 
 def _copy(x: Any) -> Any:

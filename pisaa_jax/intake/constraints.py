@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +15,13 @@ from pisaa_jax.core.composite import Composite, Terms
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import in_order, key_orders
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.intake.calls import Joined, linear, unmasked
-from pisaa_jax.intake.layout import PLAIN_VECTOR
+from pisaa_jax.intake.calls import Joined, Limits, linear, unmasked
+from pisaa_jax.intake.layout import PLAIN_VECTOR, Layout
 from pisaa_jax.intake.objective import Objective, read_objective
 from pisaa_jax.intake.parameters import read_parameters
 
 FORMS = "a NonlinearConstraint, a LinearConstraint, or a dict with 'type' and 'fun'"
+TRIES = 2000  # random points, to find one that keep_feasible allows
 
 
 class Constraint(NamedTuple):
@@ -28,13 +29,18 @@ class Constraint(NamedTuple):
     args: tuple[Any, ...]
     lower: Any
     upper: Any
+    keep_feasible: np.ndarray | None = None  # a flag for all its values, or for each
+
+    @property
+    def limits(self) -> Limits:
+        return self.lower, self.upper
 
 
 def read_constraints(constraints: Any) -> list[Constraint]:
     """One constraint or a sequence of them, as `lower <= function(x, *args) <= upper`."""
     if constraints is None:
         return []
-    is_many = isinstance(constraints, Sequence | np.ndarray) and not isinstance(constraints, str)
+    is_many = isinstance(constraints, Iterable) and not isinstance(constraints, str | Mapping)
     return [
         _read(f"constraint {i}", c) for i, c in enumerate(constraints if is_many else [constraints])
     ]
@@ -64,17 +70,21 @@ def read_composite(
         (fun, args), bounds, moves = fun.energy.opened(), fun.space, fun.moves  # type: ignore[attr-defined]
     elif not callable(fun):
         raise TypeError(f"fun must be a function or a Problem, got {fun!r}")
-    box, _, layout = read_parameters(bounds, x0, integrality)
+    box, start, layout = read_parameters(bounds, x0, integrality)
     for index, constraint in enumerate(constraints):
         if constraint.function is linear:
             _check_columns(
                 index, constraint.args[0], box.lower.size, layout.structure == PLAIN_VECTOR
             )
 
-    joined = Joined((fun, *(c.function for c in constraints)), has_residuals, unmasked)
+    guards = {i: _guard(c) for i, c in enumerate(constraints) if c.keep_feasible is not None}
+    joined = Joined((fun, *(c.function for c in constraints)), has_residuals, unmasked, guards)
+    all_args = args, *(c.args for c in constraints)
+    if guards and has_residuals and not is_traced(all_args, guards, box, start, jnp.asarray(0)):
+        joined.allowed_point = _allowed_point(joined, all_args, box, start, layout)
     function = functools.partial(_by_rows, joined) if vectorized else joined
-    checking["traced"] = checking.get("traced", False) or is_traced([c[2:] for c in constraints])
-    given = bounds, (args, *(c.args for c in constraints)), x0, integrality, vectorized, workers
+    checking["traced"] = checking.get("traced", False) or is_traced([c.limits for c in constraints])
+    given = bounds, all_args, x0, integrality, vectorized, workers
     objective = read_objective(function, *given, float64=True, vector=True, **checking)
 
     sizes, real = joined.sizes, np.float64 if objective.x64 else np.float32
@@ -101,7 +111,7 @@ def _read(name: str, given: Any) -> Constraint:
             raise ValueError(
                 f"the 'type' of {name} must be 'eq' or 'ineq', got {given.get('type')!r}"
             )
-        args = tuple(args) if isinstance(args, tuple | list) else (args,)
+        args = _unpacked(args, given.get("fun"))
         function, limits = given.get("fun"), (0.0, 0.0 if kind == "eq" else np.inf)
     elif not (hasattr(given, "lb") and hasattr(given, "ub")):
         raise TypeError(f"{name} must be {FORMS}; got {given!r}")
@@ -114,9 +124,51 @@ def _read(name: str, given: Any) -> Constraint:
         function, args, limits = linear, (matrix,), (given.lb, given.ub)
     if not callable(function):
         raise TypeError(f"the 'fun' of {name} must be a function, got {function!r}")
-    if np.any(getattr(given, "keep_feasible", False)):
-        warnings.warn(f"keep_feasible of {name} is ignored: the search crosses it", stacklevel=4)
-    return Constraint(function, args, *limits)
+    kept = np.asarray(getattr(given, "keep_feasible", False), bool)
+    return Constraint(function, args, *limits, kept if kept.any() else None)
+
+
+def _unpacked(args: Any, function: Any) -> tuple[Any, ...]:
+    """As in SciPy, an array holds several arguments; unless the function cannot take that many."""
+    if isinstance(args, tuple | list):
+        return tuple(args)
+    if isinstance(args, str | Mapping) or not np.iterable(args):
+        return (args,)
+    parts = tuple(args)
+    try:
+        inspect.signature(function).bind(None, *parts)
+    except TypeError:
+        return (args,)
+    except ValueError:  # some built-ins have no signature
+        pass
+    return parts
+
+
+def _guard(constraint: Constraint) -> Limits:
+    """The limits outside which the objective is not called. As in SciPy, an equality has none."""
+    xp = jnp if is_traced(constraint.limits) else np
+    lower, upper = (xp.asarray(limit, float) for limit in constraint.limits)
+    kept = constraint.keep_feasible & (lower != upper)
+    return xp.where(kept, lower, -np.inf), xp.where(kept, upper, np.inf)
+
+
+def _allowed_point(
+    joined: Joined,
+    args: tuple[tuple[Any, ...], ...],
+    box: Box,
+    x0: np.ndarray | None,
+    layout: Layout,
+) -> Any:
+    """One at which the residuals may be called, if the starts or random points hold one."""
+    points = [] if x0 is None else list(np.atleast_2d(x0))
+    if np.isfinite(box.upper - box.lower).all():
+        shape = TRIES, len(box.lower)
+        points.extend(np.random.default_rng(0).uniform(box.lower, box.upper, shape))
+    decoded = map(layout.decode, points)
+    try:
+        return next((x for x in decoded if joined.allows(joined.constraints(x, args))), None)
+    except (AttributeError, TypeError):  # they want JAX's arrays, or will raise this again
+        return None
 
 
 def _check_columns(index: int, matrix: np.ndarray | None, size: int, is_vector: bool) -> None:
@@ -131,14 +183,14 @@ def _check_columns(index: int, matrix: np.ndarray | None, size: int, is_vector: 
 
 def _spread(index: int, constraint: Constraint, size: int, xp: Any) -> Any:
     """Its lower and its upper limits, as two rows with a column for each of its values."""
-    shapes = [np.shape(limit) for limit in constraint[2:]]
+    shapes = [np.shape(limit) for limit in constraint.limits]
     if not set(shapes) <= {(), (1,), (size,)}:
         raise ValueError(
             f"constraint {index} returns {size} values, but its lb and ub have shapes "
             f"{shapes[0]} and {shapes[1]}"
         )
-    xp = xp if is_traced(constraint[2:]) else np
-    lower, upper = (xp.broadcast_to(xp.asarray(limit, float), size) for limit in constraint[2:])
+    xp = xp if is_traced(constraint.limits) else np
+    lower, upper = (xp.broadcast_to(xp.asarray(limit, float), size) for limit in constraint.limits)
     if xp is np and not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(
             f"no finite value lies within the lb and ub of constraint {index}: {lower} and {upper}"
@@ -148,20 +200,31 @@ def _spread(index: int, constraint: Constraint, size: int, xp: Any) -> Any:
 
 def _by_rows(joined: Joined, rows: Any, *args: tuple[Any, ...]) -> np.ndarray:
     """The first function takes all points at once, and the constraints take one at a time."""
-    count, firsts = len(jax.tree.leaves(rows)[0]), unmasked(joined.part(0, rows, args[0]))
-    if firsts.shape[:1] != (count,):
+    count, orders = len(jax.tree.leaves(rows)[0]), key_orders(rows)
+
+    def taken(index: int | np.ndarray) -> Any:
+        return in_order(jax.tree.map(lambda leaf: leaf[index], rows), orders)
+
+    others = [joined.constraints(taken(row), args) for row in range(count)]
+    wanted = np.flatnonzero([joined.allows(values) for values in others])
+    firsts = unmasked(joined.part(0, taken(wanted), args[0])) if wanted.size else np.zeros(0)
+    if firsts.shape[:1] != wanted.shape:
         raise ValueError(
-            f"a vectorized function must return a result for each of its {count} rows, "
+            f"a vectorized function must return a result for each of its {wanted.size} rows, "
             f"got shape {firsts.shape}"
         )
+    known = dict(zip(wanted.tolist(), firsts, strict=True))
 
-    def joined_at(row: int) -> np.ndarray:
-        x = in_order(jax.tree.map(lambda leaf: leaf[row], rows), key_orders(rows))
-        return joined.join(
-            [firsts[row], *(joined.part(i, x, args[i]) for i in range(1, len(args)))]
-        )
+    def at_one(x: Any) -> Any:
+        row = in_order(jax.tree.map(lambda leaf: leaf[None], x), orders)
+        return joined.part(0, row, args[0])[0]
 
-    return np.array(list(map(joined_at, range(count))))
+    return np.array(
+        [
+            joined.join([known[row] if row in known else joined.undefined(at_one), *values])
+            for row, values in enumerate(others)
+        ]
+    )
 
 
 def _where_feasible(terms: Terms, rows: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ def read_parameters(bounds: Any, x0: Any, integrality: Any) -> tuple[Box, Any, L
     if isinstance(bounds, Mapping) or _is_tree(x0):
         layout, bounds, x0 = _flatten(bounds, x0)
     x0 = None if x0 is None else _numbers("x0", x0)
-    box = bounds if isinstance(bounds, Box) else _box(bounds, x0)
+    box = bounds if isinstance(bounds, Box) else read_box(bounds, x0)
     if not is_traced(box):  # it holds JAX arrays if it came out of a jitted function
         box = jax.tree.map(np.asarray, box)
     if box.lower.size > MAX_COORDINATES:
@@ -85,7 +85,8 @@ def _is_tree(x0: Any) -> bool:
     return not jax.tree_util.all_leaves([x0])
 
 
-def _box(bounds: Any, x0: np.ndarray | None) -> Box:
+def read_box(bounds: Any, x0: np.ndarray | None) -> Box:
+    """From pairs, or from SciPy's `Bounds`."""
     size = 1 if x0 is None else x0.shape[-1]
     if bounds is None:
         return Box(np.full(size, -np.inf), np.inf)

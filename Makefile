@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-long test-newest test-kills test-install lint benchmarks speed paper
+.PHONY: demo test test-slow test-long test-newest test-kills test-install test-colab lint benchmarks speed paper
 
 demo: $(VENV)/installed
 	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
@@ -29,6 +29,11 @@ test-kills: $(VENV)/installed-test
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
+
+# Needs python3.12 and python3.13.
+NOTEBOOKS ?= notebooks/2-sample.ipynb
+test-colab:
+	bash .ci/check-colab $(NOTEBOOKS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

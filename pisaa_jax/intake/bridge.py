@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from pisaa_jax.core.compatibility import NO_TOKEN
 from pisaa_jax.core.platforms import local_cpu
 
 T = TypeVar("T")
@@ -97,7 +98,7 @@ def _lower(context: Any, *operands: Any, shape: tuple[int, ...]) -> Any:
         context.avals_in,
         context.avals_out,
         has_side_effect=True,
-        returns_token=False,
+        **NO_TOKEN,
     )[0]
 
 

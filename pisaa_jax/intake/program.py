@@ -16,6 +16,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from pisaa_jax.core import jaxprs
+from pisaa_jax.core.compatibility import HOST_ARRAYS
 from pisaa_jax.core.problem import working_dtype
 from pisaa_jax.core.pytree import Constant, pytree, static
 from pisaa_jax.intake.indices import with_fixed_indices
@@ -154,7 +155,7 @@ def trace(
 
 def _is_array(value: object) -> bool:
     """False for a mutable reference, which passes for an array."""
-    return isinstance(value, np.ndarray | jax.Array) and not isinstance(value, jax.Ref)
+    return isinstance(value, (*HOST_ARRAYS, jax.Array)) and not isinstance(value, jax.Ref)
 
 
 def _fingerprint(array: Any) -> Hashable:
@@ -165,8 +166,8 @@ def _fingerprint(array: Any) -> Hashable:
 
 
 def _own_copy(value: Any, variable: Any) -> Any:
-    """While its conversion of a NumPy array lives, JAX reuses it: stale, and in any precision."""
-    is_on_host = isinstance(value, np.ndarray | np.generic | int | float | complex)
+    """A plain array in the traced precision, which the user can no longer change."""
+    is_on_host = isinstance(value, (*HOST_ARRAYS, np.generic, int, float, complex))
     return np.asarray(value).astype(variable.aval.dtype) if is_on_host else value
 
 
@@ -189,7 +190,7 @@ def _describe(jaxpr: Jaxpr, owner: Hashable, known: dict[int, Hashable]) -> Hash
             return known[id(value)]
         if isinstance(value, tuple | list):
             return tuple(map(parameter, value))
-        if isinstance(value, np.ndarray | jax.Array):
+        if isinstance(value, (*HOST_ARRAYS, jax.Array)):
             return _fingerprint(value)
         if source := getattr(getattr(value, "debug_info", None), "func_src_info", None):
             return source  # a derivative rule, which is wrapped anew in each trace

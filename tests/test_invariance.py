@@ -137,6 +137,13 @@ def test_crossovers_with_an_odd_population(name):
     assert largest_error(MOVES[name], population=5) < LIMIT
 
 
+@pytest.mark.parametrize(
+    ("name", "population"), [("scaled snooker", 8), ("linear", 9), ("differential", 16)]
+)
+def test_crossovers_of_a_whole_population_in_order(name, population):
+    assert largest_error(MOVES[name], population) < LIMIT
+
+
 def test_a_crossover_with_many_partners():
     def weighted_differences(random, x, context):
         # Symmetric only if no order of the partners is favoured.
@@ -163,9 +170,9 @@ def test_the_check_fails_without_the_correction_for_scaling(monkeypatch):
 
 
 def test_the_check_fails_without_the_correction_for_choosing_a_pair(monkeypatch):
-    def settle(scene, chains, proposal, _):
+    def settle(context, chains, proposal, _):
         both = lambda ratio, _: jnp.tile(ratio.reshape(2, -1).sum(0), 2)  # noqa: E731
-        return acceptance.settle(scene, chains, proposal, both)
+        return acceptance.settle(context, chains, proposal, both)
 
     monkeypatch.setattr(sweeps, "settle", settle)
     assert largest_error(replace(MOVES["one k_point_crossover"], name="compiled anew")) > 2 * LIMIT

@@ -3,15 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pisaa_jax.core.compiling import total
+from pisaa_jax.core import patches
+from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.move import Proposal
-from pisaa_jax.core.scene import Chains, Scene
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.step_context import Chains, StepContext
 from pisaa_jax.core.weights import add_exactly
 
 # From the lanes' own log ratios and proposed energies to the log ratios of joint moves.
@@ -22,6 +22,7 @@ class Outcome(NamedTuple):
     """What happened to each chain."""
 
     proposed: Array
+    tested: Array  # its proposal could have been accepted
     accepted: Array
     unbiased: Array  # would have been accepted without the bias
     invalid: Array  # the proposal's energy was NaN or minus infinity
@@ -32,19 +33,19 @@ class Outcome(NamedTuple):
     def idle(cls, chains: Chains) -> "Outcome":
         no = jnp.zeros(chains.energy.shape, bool)
         return cls(
-            no, no, no, no, jnp.full_like(chains.energy, jnp.inf), jnp.zeros_like(chains.energy)
+            no, no, no, no, no, jnp.full_like(chains.energy, jnp.inf), jnp.zeros_like(chains.energy)
         )
 
 
 def settle(
-    scene: Scene, chains: Chains, proposal: Proposal, couple: Coupling | None = None
+    context: StepContext, chains: Chains, proposal: Proposal, couple: Coupling | None = None
 ) -> tuple[Chains, Outcome]:
     """Run the Metropolis-Hastings test on every lane."""
-    lanes, space = scene.lanes, scene.problem.space
+    lanes, space = context.lanes, context.problem.space
     if proposal.change is None:
         # Stray proposals are evaluated at the wall, so that the energy never sees them.
-        x, inside = lanes.map(space.confine)(proposal.x)
-        raw = lanes.map(scene.problem.evaluate, fill=True)(x)
+        x, inside = store(lanes.map(space.confine)(proposal.x))
+        raw = lanes.map(context.problem.evaluate, fill=True)(x)
         energy, residual = finite_or_infinite(raw), jnp.zeros_like(raw)
         change = energy - chains.energy
     else:
@@ -54,21 +55,21 @@ def settle(
         raw, residual = add_exactly(chains.energy, chains.residual, change)
         energy = jnp.where(inside, finite_or_infinite(raw), jnp.inf)
 
-    log_ratio = scene.target.log_ratio(scene.replicate, chains.energy, energy, change)
+    log_ratio = context.target.log_ratio(context.replicate, chains.energy, energy, change)
     log_ratio += proposal.log_correction
     if proposal.noise is not None:
-        log_ratio += _step_correction(scene, chains.energy, energy, proposal.noise)
+        log_ratio += _step_correction(context, chains.energy, energy, proposal.noise)
     log_ratio = jnp.where(inside, log_ratio, -jnp.inf)
-    accepted = scene.threshold < (log_ratio if couple is None else couple(log_ratio, energy))
+    joint = log_ratio if couple is None else couple(store(log_ratio), energy)
+    accepted = store(context.threshold < joint)
 
     travel = jnp.zeros_like(energy)
     if proposal.where is not None:
-        new_x = jax.vmap(_patch, lanes.axis, lanes.axis)(chains.x, proposal.where, x, accepted)
+        new_x = patches.apply(lanes, chains.x, proposal.where, x, accepted)
     else:
         chains = remember(lanes, chains, x, energy)
         new_x = lanes.where(accepted, x, chains.x)
-        # Chains that trade coordinates have not explored anything, however far each has gone.
-        if scene.measures_travel and isinstance(space, Box) and couple is None:
+        if context.measures_travel and isinstance(space, Box):
             distance = lanes.map(lambda a, b: total(space.displacement(a, b) ** 2))
             travel = jnp.where(accepted, distance(x, chains.x), 0.0)
     chains = chains._replace(
@@ -77,9 +78,10 @@ def settle(
         residual=jnp.where(accepted, residual, chains.residual),
     )
     reached = jnp.where(inside, energy, jnp.inf)
-    unbiased = scene.threshold < proposal.log_correction - change / scene.target.temperature
+    unbiased = context.threshold < proposal.log_correction - change / context.target.temperature
     invalid = ~(raw > -jnp.inf)
-    return chains, Outcome(jnp.ones_like(accepted), accepted, unbiased, invalid, reached, travel)
+    everyone = jnp.ones_like(accepted)
+    return chains, Outcome(everyone, everyone, accepted, unbiased, invalid, reached, travel)
 
 
 def remember(lanes: Lanes, chains: Chains, x: Array, energy: Array) -> Chains:
@@ -96,16 +98,12 @@ def finite_or_infinite(energy: Array) -> Array:
     return jnp.where(energy > -jnp.inf, energy, jnp.inf)
 
 
-def step_factor(scene: Scene, energy: Array) -> Array:
-    return scene.target.partition.step_factor(scene.target.locate(scene.replicate, energy))
+def step_factor(context: StepContext, energy: Array) -> Array:
+    return context.target.partition.step_factor(context.target.locate(context.replicate, energy))
 
 
-def _step_correction(scene: Scene, old: Array, new: Array, noise: Any) -> Array:
+def _step_correction(context: StepContext, old: Array, new: Array, noise: Any) -> Array:
     # The way back uses the other subregion's step, so it needs the same normals rescaled.
     count, squares = noise
-    ratio = step_factor(scene, old) / step_factor(scene, new)
+    ratio = step_factor(context, old) / step_factor(context, new)
     return count * jnp.log(ratio) + squares * (1 - ratio**2) / 2
-
-
-def _patch(x: Array, where: Any, values: Array, accepted: Array) -> Array:
-    return x.at[where].set(jnp.where(accepted, values, x[where]))

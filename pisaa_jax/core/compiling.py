@@ -12,6 +12,7 @@ from jax.interpreters import ad
 
 from pisaa_jax.core import jaxprs
 from pisaa_jax.core.checks import is_traced
+from pisaa_jax.core.kernels import with_merged_loops
 from pisaa_jax.core.linear_algebra import LAPACK, unbatched
 from pisaa_jax.core.platforms import elementwise, platform_of
 
@@ -93,8 +94,12 @@ def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable
     inner = jax.jit(function)  # traced once, whichever options it ends up with
 
     @functools.cache
-    def compiled(on_cpu: bool, refusals: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def compiled(
+        on_cpu: bool, is_spread: bool, refusals: int
+    ) -> tuple[Callable[..., Any], Callable[..., Any]]:
         options, safe = compiler_options(hasty) if on_cpu else {}, unbatched(inner, LAPACK)
+        if on_cpu and not is_spread and options.keys() >= CPU_OPTIONS.keys():
+            safe = with_merged_loops(safe)
         usual = {name: value for name, value in options.items() if name not in WIDE_VECTORS}
         narrow = jax.jit(safe, compiler_options=usual)
         if usual == options:
@@ -104,7 +109,7 @@ def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable
     def call(*arguments: Any) -> Any:
         on_cpu, refusals = platform_of(arguments) == "cpu", len(_refused)
         with _ONE_AT_A_TIME:  # or threads would each make their own, and each compile it
-            wide, narrow = compiled(on_cpu, refusals)
+            wide, narrow = compiled(on_cpu, on_cpu and _is_spread(arguments), refusals)
         try:
             if not (narrowed and jax.tree.structure(arguments) in narrowed):
                 with contextlib.suppress(_WrongWhenWide):
@@ -119,6 +124,13 @@ def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable
         return call(*arguments)
 
     return call
+
+
+def _is_spread(arguments: object) -> bool:
+    """Whether any of them lies on several devices."""
+    leaves = jax.tree.leaves(arguments) if jax.device_count("cpu") > 1 else []
+    arrays = [a for a in leaves if isinstance(a, jax.Array) and not is_traced(a)]
+    return any(array.sharding.num_devices > 1 for array in arrays)
 
 
 class _WrongWhenWide(Exception):

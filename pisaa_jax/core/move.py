@@ -8,7 +8,7 @@ from jax import Array
 from pisaa_jax.core.checks import finite_number, whole_number
 from pisaa_jax.core.pytree import close, pytree, static
 
-# A "population" move vectorises itself, as `propose(scene, chains)`. That kind is private.
+# A "population" move vectorises itself, as `propose(context, chains)`. That kind is private.
 Kind = Literal["mutation", "crossover", "exchange", "population"]
 
 

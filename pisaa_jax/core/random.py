@@ -47,6 +47,19 @@ def deal(keys: Array, population: int, words: int) -> tuple[Array, tuple[Array, 
     return table[words:, :replicates].T, tuple(table[:words])
 
 
+def streams(keys: Array, population: int, spare: int) -> tuple[Array, tuple[Array, ...]]:
+    """Like `deal`, with half the hashing: a key for each chain's `Random`, and its `spare` words.
+
+    The words take the first counters `(i, 0)` of that key, which `Random` never uses.
+    """
+    first, second = store(threefry(tuple(keys.T), (np.uint32(0), np.uint32(0))))
+    chain = lax.broadcasted_iota(np.uint32, (population, len(keys)), 0)
+    own = store((jnp.tile(first, population), (second[None] + chain + np.uint32(1)).ravel()))
+    row = lax.broadcasted_iota(np.uint32, (spare, 1), 0)
+    table = store(threefry([word[None] for word in own], (row, np.uint32(0)))[0])
+    return jnp.stack([first, second], 1), (*own, *table)
+
+
 def to_uniform(bits: Array, dtype: Any) -> Array:
     """Map random words to the open interval (0, 1), symmetrically about one half."""
     kept = 23 if dtype == np.float32 else 31
@@ -55,7 +68,7 @@ def to_uniform(bits: Array, dtype: Any) -> Array:
 
 def to_integer(bits: Array, bound: Any) -> Array:
     """Map random words to `0, ..., bound - 1`."""
-    return lax.rem(bits, jnp.asarray(bound).astype(np.uint32)).astype(np.int32)
+    return store(lax.rem(bits, jnp.asarray(bound).astype(np.uint32)).astype(np.int32))
 
 
 class Random:
@@ -69,19 +82,23 @@ class Random:
         """Uniform uint32 words."""
         if not shape and self._spare:
             return self._spare.pop()
+        return self._pairs(shape)[0]
+
+    def _pairs(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         self._calls += 1
-        element = lax.iota(np.uint32, math.prod(shape))
-        return threefry(self._key, (element, np.uint32(self._calls)))[0].reshape(shape)
+        element = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+        return threefry(self._key, (element, np.uint32(self._calls)))
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
         """Uniform on (0, 1)."""
         return to_uniform(self.bits(shape), self._dtype)
 
     def normal(self, shape: tuple[int, ...] = ()) -> Array:
-        """Standard normal."""
+        """Standard normal, by Box and Muller's rule."""
         if not shape:
-            return math.sqrt(2) * lax.erf_inv(2 * self.uniform() - 1)
-        # Box and Muller's pairs cost less than half as much as the inverse error function.
+            radial, turns = (to_uniform(bits, self._dtype) for bits in self._pairs(shape))
+            return store(jnp.sqrt(-2 * jnp.log(radial)) * sin_turns(turns))
+        # In three loops: as one, each number would wait on too long a chain of operations.
         size = math.prod(shape)
         uniform = store(self.uniform((2, (size + 1) // 2)))
         radius = store(jnp.sqrt(-2 * jnp.log(uniform[:1])))

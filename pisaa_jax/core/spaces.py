@@ -108,7 +108,10 @@ class Box:
         nearest = self.nearest(x)
         if not self.has_walls:
             return nearest, jnp.array(True)
-        return nearest, total(jnp.where((nearest == x) | self.periodic, 0.0, 1.0)) == 0
+        beyond = jnp.abs(x - nearest)
+        return nearest, total(
+            jnp.where(self.periodic, 0, beyond) if self.has_periods else beyond
+        ) == 0
 
     def nearest(self, x: Any, xp: Any = jnp) -> Any:
         """Wrap periodic coordinates and clip the others. With `xp=np`, many points on the host."""

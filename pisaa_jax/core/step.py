@@ -10,17 +10,16 @@ from jax import Array, lax
 
 from pisaa_jax.core import weights
 from pisaa_jax.core.acceptance import Outcome, remember
-from pisaa_jax.core.compiling import IN_BOUNDS, lookup
+from pisaa_jax.core.compiling import IN_BOUNDS, lookup, store
 from pisaa_jax.core.lanes import Lanes
-from pisaa_jax.core.random import deal, to_uniform
-from pisaa_jax.core.scene import Chains, Scene
+from pisaa_jax.core.random import streams, to_uniform
 from pisaa_jax.core.settings import Settings
 from pisaa_jax.core.state import LAP, Counts, Info, State, iterations_done
-from pisaa_jax.core.sweeps import sweep
+from pisaa_jax.core.step_context import Chains, StepContext
+from pisaa_jax.core.sweeps import SPARE_WORDS, sweep
 from pisaa_jax.core.target import Target
 
 GOLDEN_RATIO = np.uint32(0x9E3779B9)  # its fractional part, times 2**32
-MOVE_WORDS = 5  # a key, and three words that spare most moves a hash of their own
 ELEMENTS_PER_RECORD = 256
 
 
@@ -52,21 +51,21 @@ def advance(settings: Settings, state: State) -> tuple[State, Info]:
     )
     chains = _chains(state)
     target = _target(settings, state, temperature, adaptation)
-    key, words = deal(state.key, population, MOVE_WORDS + 1)
-    replicate = jnp.tile(jnp.arange(replicates, dtype="i4"), population)
+    key, (*words, last_word) = streams(state.key, population, SPARE_WORDS + 1)
+    replicate = store(jnp.tile(jnp.arange(replicates, dtype="i4"), population))
     turn = _same_for_all(state.iteration[0])
     move = choose_move(settings.rates, turn)
-    step = lookup(state.step_sizes[:, move], replicate)
-    threshold = jnp.log(to_uniform(words[0], dtype))
-    shared = settings.problem, target, settings.lanes, settings.measures_travel
-    scene = Scene(*shared, replicate, step, threshold, words[1:])
+    step = store(jnp.tile(state.step_sizes[:, move], population))
+    threshold = jnp.log(to_uniform(last_word, dtype))
+    shared = settings.problem, target, settings.lanes, settings.measures_travel, key[:, 0]
+    context = StepContext(*shared, replicate, step, threshold, tuple(words))
 
     stranded = target.is_cut_off(replicate, chains.energy)
-    chains, outcome = sweep(settings.moves, move, scene, chains)
+    chains, outcome = sweep(settings.moves, move, context, chains)
     if any(move.local for move in settings.moves):
         chains = _remember_at_intervals(settings.lanes, chains, turn)
 
-    state = _learn(settings, state, scene, chains, outcome, gain)
+    state = _learn(settings, state, context, chains, outcome, gain)
     state = _tune(settings, state, outcome, stranded, move, adaptation)
     state = _with_chains(state, chains)._replace(
         anchor=target.anchor,
@@ -125,16 +124,16 @@ def _remember_at_intervals(lanes: Lanes, chains: Chains, turn: Array) -> Chains:
 def _learn(
     settings: Settings,
     state: State,
-    scene: Scene,
+    context: StepContext,
     chains: Chains,
     outcome: Outcome,
     gain: Array,
 ) -> State:
-    partition, target, shape = settings.partition, scene.target, state.theta.shape
-    row = scene.replicate * partition.subregions
-    visited = row + target.locate(scene.replicate, chains.energy)
+    partition, target, shape = settings.partition, context.target, state.theta.shape
+    row = context.replicate * partition.subregions
+    visited = row + target.locate(context.replicate, chains.energy)
     proposed = jnp.where(outcome.energy < jnp.inf, outcome.energy, chains.energy)
-    proposed = row + target.locate(scene.replicate, proposed)
+    proposed = row + target.locate(context.replicate, proposed)
     visits = jnp.zeros(state.theta.size, "i4").at[visited].add(1, **IN_BOUNDS).reshape(shape)
     seen = state.seen.ravel().at[proposed].set(True, **IN_BOUNDS).reshape(shape) | (visits > 0)
     active = seen
@@ -172,9 +171,9 @@ def _tune(
     integrates = lookup(np.array([move.kind == "population" for move in moves]), move)
     success = jnp.where(integrates, outcome.unbiased, outcome.accepted)
     # No step is short enough for a chain above a shrinking method's ceiling, so it has no say.
-    votes = (outcome.proposed & ~stranded, success & ~stranded)
+    votes = (outcome.tested & ~stranded, success & ~stranded)
     columns = (*(getattr(outcome, name) for name in Counts._fields), *votes)
-    per_lane = jnp.stack([column.astype(dtype) for column in columns])
+    per_lane = store(jnp.stack(store([column.astype(dtype) for column in columns])))
     per_replicate = per_lane.reshape(len(columns), settings.population, -1).sum(1)
     *sums, trials, successes = per_replicate[..., None]
     used = (jnp.arange(len(moves), dtype="i4") == move)[None]

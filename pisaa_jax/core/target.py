@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pisaa_jax.core.compiling import lookup
+from pisaa_jax.core.compiling import lookup, store
 from pisaa_jax.core.partition import Partition
 
 
@@ -17,13 +17,15 @@ class Target(NamedTuple):
     ceiling: Array | None  # (replicates,): the last subregion that a shrinking method allows
 
     def locate(self, replicate: Array, energy: Array) -> Array:
-        return self.partition.locate(energy, lookup(self.anchor, replicate), self.temperature)
+        anchor = store(lookup(self.anchor, replicate)) if self.partition.follows else 0.0
+        return store(self.partition.locate(energy, anchor, self.temperature))
 
     def log_ratio(self, replicate: Array, old: Array, new: Array, change: Array) -> Array:
         """Log density at energy `new` over that at `old`; `change` is their exact difference."""
         before, after = self.locate(replicate, old), self.locate(replicate, new)
         theta, row = self.theta.ravel(), replicate * self.partition.subregions
-        ratio = lookup(theta, row + before) - lookup(theta, row + after) - change / self.temperature
+        bias = store(lookup(theta, store(row + before)) - lookup(theta, store(row + after)))
+        ratio = bias - change / self.temperature
         # A chain outside the support wanders freely until it finds it.
         ratio = jnp.where(old == jnp.inf, jnp.inf, ratio)
         return jnp.where(self.is_cut_off(replicate, new), -jnp.inf, ratio)

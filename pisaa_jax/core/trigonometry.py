@@ -10,8 +10,8 @@ from jax.interpreters import ad
 
 from pisaa_jax.core.platforms import elementwise
 
-# Taylor's series of sin(πy). On |y| <= ½, the first term left out is below 6e-8.
-COEFFICIENTS = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(6)]
+# sin(2πh) / (h (¼ - h²)) in powers of h², fitted at Chebyshev's points of |h| <= ½.
+COEFFICIENTS = (25.13274116, -64.83582286, 67.07662737, -38.49587877, 14.04966330, -3.16160109)
 
 
 @jax.custom_jvp
@@ -19,13 +19,12 @@ def sin_turns(turns: Array) -> Array:
     """`sin(2π turns)`, to the precision of its dtype."""
     if turns.dtype != np.float32:
         return jnp.sin(2 * np.pi * turns)
-    half_turns = 2 * (turns - jnp.floor(turns + 0.5))
-    y = jnp.minimum(half_turns, 1 - half_turns)
-    y = jnp.maximum(y, -1 - y)
-    series = jnp.full_like(y, COEFFICIENTS[-1])
-    for coefficient in COEFFICIENTS[-2::-1]:
-        series = series * (y * y) + coefficient
-    return y * series
+    part = turns - jnp.floor(turns + 0.5)
+    square = part * part
+    series = COEFFICIENTS[-1] * square + COEFFICIENTS[-2]
+    for coefficient in COEFFICIENTS[-3::-1]:
+        series = series * square + coefficient
+    return part * (0.25 - square) * series
 
 
 @sin_turns.defjvp

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core.checks import whole_number
-from pisaa_jax.core.compiling import total
+from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
@@ -42,7 +42,7 @@ def differential(step: float = 0.3) -> Move:
 def _swapped_pieces(random: Random, size: int, k: int) -> Array:
     """Mark the elements between each odd cut and the next."""
     place = jnp.arange(size, dtype="i4")
-    cuts = (place > cut for cut in random.distinct(size - 1, min(k, size - 1)))
+    cuts = (place > cut for cut in store(random.distinct(size - 1, min(k, size - 1))))
     return functools.reduce(operator.xor, cuts, jnp.zeros(size, bool))
 
 
@@ -54,7 +54,7 @@ def _k_point_crossover(random: Random, x: Array, context: Context, k: int) -> Pr
 def _snooker(random: Random, x: Array, context: Context) -> Proposal:
     space, noise = context.problem.space, random.normal()
     away = space.displacement(x, context.partners[0])
-    stretch = context.step * noise / jnp.sqrt(total(away**2))
+    stretch = store(context.step * noise / jnp.sqrt(total(away**2)))
     # Shells around the partner grow as radius ** (d - 1). The paper leaves this factor out.
     dimension = jnp.sum(space.scale > 0, dtype=x.dtype)
     log_correction = (dimension - 1) * jnp.log(jnp.abs(1 + stretch))
@@ -63,17 +63,17 @@ def _snooker(random: Random, x: Array, context: Context) -> Proposal:
         # Past half a period, the way back would follow another line.
         beyond = 2 * jnp.abs((1 + stretch) * away * space.scale) > space.upper - space.lower
         reversible &= total(jnp.where(space.periodic & beyond, 1.0, 0.0)) == 0
-    moved = x + jnp.where(reversible, stretch, 0.0) * away * space.scale
+    moved = x + store(jnp.where(reversible, stretch, 0.0)) * away * space.scale
     return Proposal(moved, jnp.where(reversible, log_correction, -jnp.inf), noise=noise)
 
 
 def _linear(random: Random, x: Array, context: Context) -> Proposal:
-    moved = x + (2 * random.uniform() - 1) * context.partners[0]
+    moved = x + store(2 * random.uniform() - 1) * context.partners[0]
     return Proposal(jnp.where(context.problem.space.scale > 0, moved, x))
 
 
 def _differential(random: Random, x: Array, context: Context) -> Proposal:
     space, uniform = context.problem.space, random.uniform()
     # A random multiple keeps the chains off the lattice that their differences would span.
-    multiple = jnp.where(uniform < WHOLE_DIFFERENCE_RATE, 1.0, 2 * uniform * context.step)
+    multiple = store(jnp.where(uniform < WHOLE_DIFFERENCE_RATE, 1.0, 2 * uniform * context.step))
     return Proposal(x + multiple * space.displacement(*context.partners) * space.scale)

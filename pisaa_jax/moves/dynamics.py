@@ -11,8 +11,8 @@ from pisaa_jax.core.compiling import total
 from pisaa_jax.core.move import Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
-from pisaa_jax.core.scene import Chains, Scene
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.step_context import Chains, StepContext
 
 
 def hamiltonian(steps: int = 32, step: float = 0.003) -> Move:
@@ -28,8 +28,8 @@ def hamiltonian(steps: int = 32, step: float = 0.003) -> Move:
     )
 
 
-def _trajectory(scene: Scene, chains: Chains, steps: Any) -> Proposal:
-    space, each, dtype = scene.problem.space, scene.lanes.map, chains.energy.dtype
+def _trajectory(context: StepContext, chains: Chains, steps: Any) -> Proposal:
+    space, each, dtype = context.problem.space, context.lanes.map, chains.energy.dtype
     assert isinstance(space, Box)
 
     def launch(words: Any, step: Array) -> tuple[Array, Array]:
@@ -41,13 +41,13 @@ def _trajectory(scene: Scene, chains: Chains, steps: Any) -> Proposal:
         return _bounce(space, x + step * momentum * space.scale, momentum)
 
     def leapfrog(x: Array, momentum: Array, step: Array) -> tuple[Array, Array]:
-        force = jax.grad(scene.problem.evaluate)(x) * space.scale / scene.target.temperature
+        force = jax.grad(context.problem.evaluate)(x) * space.scale / context.target.temperature
         return x, momentum - step * jnp.where(jnp.isfinite(force), force, 0.0)
 
     def kinetic(momentum: Array) -> Array:
         return total(momentum**2) / 2
 
-    start, step = each(launch)(scene.words, scene.step)
+    start, step = each(launch)(context.words, context.step)
 
     # Half a drift at each end, so that the gradient is compiled once and never wasted.
     def advance(done: Array, point: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core.checks import finite_number, whole_number
-from pisaa_jax.core.compiling import total
+from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
@@ -55,7 +55,7 @@ def _metropolis(random: Random, x: Array, context: Context) -> Proposal:
 
 def _hit_and_run(random: Random, x: Array, context: Context) -> Proposal:
     space, direction, noise = context.problem.space, random.normal(x.shape), random.normal()
-    length = context.step * noise / jnp.sqrt(total(direction**2))
+    length = store(context.step * noise / jnp.sqrt(total(direction**2)))
     return Proposal(x + length * direction * space.scale, noise=noise)
 
 
@@ -68,7 +68,7 @@ def _k_point_mutation(random: Random, x: Array, context: Context, k: int) -> Pro
 
 def _leap(random: Random, x: Array, context: Context) -> Proposal:
     signed = 2 * random.uniform() - 1
-    length = jnp.sign(signed) * jnp.exp(jnp.abs(signed) * jnp.log(SHORTEST_LEAP))
+    length = store(jnp.sign(signed) * jnp.exp(jnp.abs(signed) * jnp.log(SHORTEST_LEAP)))
     chosen = jnp.arange(x.size, dtype="i4") == random.integer(x.size)
     return Proposal(jnp.where(chosen, x + length * context.problem.space.scale, x))
 

@@ -1,3 +1,5 @@
+import graphlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +30,36 @@ def test_a_crossover_gets_as_many_distinct_partners_as_it_asks(partners, populat
     start = algorithm.init(jax.random.key(SEED), np.linspace(0, 1, population)[:, None])
     counts = pj.run(algorithm, start, 50)[0].counts
     assert counts.accepted.sum() == counts.proposed.sum() == 50 * population
+
+
+@pytest.mark.parametrize(("partners", "population"), [(1, 8), (2, 17)])
+def test_no_chain_reads_a_partner_that_has_to_move_before_it(partners, population):
+    """Each chain writes down its partners. They must all come later in one order of the chains."""
+
+    def write_down(random, x, context):
+        return jnp.stack([x[0], *(partner[0] for partner in context.partners)]), 0.0
+
+    box = pj.Box([-1] * (1 + partners), population)
+    move = pj.Move(write_down, "crossover", partners=partners)
+    algorithm = pj.pisaa(pj.Problem(lambda x: 0 * x[0], box), population, 1.0, 0.0, moves=[move])
+    start = np.full((population, 1 + partners), -1.0)
+    start[:, 0] = np.arange(population)
+    keys = jax.random.split(jax.random.key(SEED), 300)
+    states = jax.vmap(algorithm.init, (0, None))(keys, start)
+    read = np.asarray(pj.run(algorithm, states, 1)[0].population[..., 1:], int)
+    for rows in read:
+        movers = {chain: set(row) for chain, row in enumerate(rows) if row[0] >= 0}
+        assert len(movers) == population - partners
+        assert all(len(others) == partners for others in movers.values())
+        graphlib.TopologicalSorter(movers).prepare()  # raises if there is a cycle
+    assert all(len(np.unique(read[:, chain])) >= population - 1 for chain in range(population))
+
+
+def test_a_proposal_of_the_wrong_shape_is_named():
+    move = pj.Move(lambda random, x, context: (x[:1], 0.0), name="short")
+    algorithm = pj.pisaa(pj.Problem(bowl, pj.Box([0, 0], 1)), 2, moves=[move])
+    with pytest.raises(ValueError, match=r"move short must propose shape \(2,\), got \(1,\)"):
+        algorithm.step(algorithm.init(jax.random.key(SEED)))
 
 
 def test_partners_that_cannot_be_given_are_refused():

@@ -8,6 +8,7 @@ import pytest
 import pisaa_jax as pj
 from pisaa_jax.core.algorithm import iterate
 from pisaa_jax.core.compiling import compiler_options
+from pisaa_jax.core.kernels import with_merged_loops
 from tests.helpers import SEED
 
 
@@ -69,16 +70,15 @@ def test_single_pixel_move_never_copies_the_image():
     image = pj.problems.image_restoration(pj.problems.example_image(101, 103))
     algorithm = pj.pisaa(image, 3, moves=image.paper_moves()[:1])
     state = jax.vmap(algorithm.init)(jax.random.split(jax.random.key(0), 2))
-    loop = jax.jit(
-        lambda a, s, n: iterate(a, s, n, lambda _: ()), compiler_options=compiler_options()
-    )
+    loop = with_merged_loops(lambda a, s, n: iterate(a, s, n, lambda _: ()))
+    loop = jax.jit(loop, compiler_options=compiler_options())
     text = loop.lower(algorithm, state, np.array([5])).compile().as_text()
-    (body,) = [
-        part
-        for part in text.split("\n\n")
-        if "u8[6,101,103]" in part and "/log" in part and " while(" in part
-    ]
-    assert not re.search(r"u8\[6,101,103\]\S* copy\(", body)
+    copy = re.compile(r"u8\[(6,101,103|62418)\]\S* copy\(")
+    # The iteration and whatever it calls, which XLA prints before it.
+    parts = text.split("\n\n")
+    (last,) = [i for i, part in enumerate(parts) if part.count(" while(") >= 3]
+    assert any("u8[62418]" in part for part in parts[: last + 1])
+    assert not any(copy.search(part) for part in parts[: last + 1])
 
 
 @pytest.mark.long

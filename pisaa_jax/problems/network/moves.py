@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.compiling import lookup
+from pisaa_jax.core.compiling import lookup, store
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.problem import working_dtype
 from pisaa_jax.core.random import Random
@@ -24,6 +24,12 @@ def default_moves() -> tuple[tuple[Move, float], ...]:
     return (_local(_order_swap), 4.0), (_local(_toggle_parent), 1.0), (_local(_rewire), 1.0)
 
 
+def _read(table: Array, index: tuple[Array | int, Array]) -> Array:
+    """Once, where XLA would repeat the look-up for each reader."""
+    row, column = index
+    return store(lookup(table.ravel(), store(row * table.shape[1] + column)))
+
+
 def _local(propose: Any) -> Move:
     return Move(propose, acceptance=None, local=True)
 
@@ -32,8 +38,8 @@ def _order_swap(random: Random, x: Array, context: Context) -> Proposal:
     """Swap two neighbours in the order, and reverse the edge between them if there is one."""
     families = context.problem.families
     place = random.integer(x.shape[1] - 1)
-    first, second = lookup(x, (ORDER, place)), lookup(x, (ORDER, place + 1))
-    old = lookup(x, (FAMILY, first)), lookup(x, (FAMILY, second))
+    first, second = _read(x, (ORDER, place)), _read(x, (ORDER, place + 1))
+    old = _read(x, (FAMILY, first)), _read(x, (FAMILY, second))
     new = _toggle(families, first, old[0], second), _toggle(families, second, old[1], first)
     linked = new[1] < old[1]
     new = jnp.where(linked, new[0], old[0]), jnp.where(linked, new[1], old[1])
@@ -48,7 +54,7 @@ def _skeletal(random: Random, x: Array, context: Context) -> Proposal:
     """Add or remove the edge between two random nodes."""
     families = context.problem.families
     parent, child = _random_pair(random, x)
-    old = lookup(x, (FAMILY, child))
+    old = _read(x, (FAMILY, child))
     return _new_family(families, child, old, _toggle(families, child, old, parent))
 
 
@@ -56,9 +62,9 @@ def _double_skeletal(random: Random, x: Array, context: Context) -> Proposal:
     """The same for two pairs at once."""
     families = context.problem.families
     (parent, child), (other_parent, other) = _random_pair(random, x), _random_pair(random, x)
-    old, other_old = lookup(x, (FAMILY, child)), lookup(x, (FAMILY, other))
+    old, other_old = _read(x, (FAMILY, child)), _read(x, (FAMILY, other))
     both = _toggle_two(
-        families, old, *(lookup(families.slot, (child, p)) for p in (parent, other_parent))
+        families, old, *(_read(families.slot, (child, p)) for p in (parent, other_parent))
     )
     new = jnp.where(child == other, both, _toggle(families, child, old, parent))
     other_new = jnp.where(child == other, both, _toggle(families, other, other_old, other_parent))
@@ -70,38 +76,38 @@ def _double_skeletal(random: Random, x: Array, context: Context) -> Proposal:
 def _toggle_parent(random: Random, x: Array, context: Context) -> Proposal:
     """Add or remove one of a node's candidate parents."""
     families, child = context.problem.families, random.integer(x.shape[1])
-    old, slot = lookup(x, (FAMILY, child)), _earlier_slot(random, families, x, child)
-    return _new_family(families, child, old, lookup(families.toggled, (old, slot)))
+    old, slot = _read(x, (FAMILY, child)), _earlier_slot(random, families, x, child)
+    return _new_family(families, child, old, _read(families.toggled, (old, slot)))
 
 
 def _rewire(random: Random, x: Array, context: Context) -> Proposal:
     """Toggle two of a node's candidate parents, which can trade one for another."""
     families, child = context.problem.families, random.integer(x.shape[1])
-    old = lookup(x, (FAMILY, child))
+    old = _read(x, (FAMILY, child))
     slots = [_earlier_slot(random, families, x, child) for _ in range(2)]
     return _new_family(families, child, old, _toggle_two(families, old, *slots))
 
 
 def _random_pair(random: Random, x: Array) -> list[Array]:
-    return [lookup(x, (ORDER, place)) for place in random.distinct(x.shape[1], 2)]
+    return [_read(x, (ORDER, place)) for place in random.distinct(x.shape[1], 2)]
 
 
 def _earlier_slot(random: Random, families: Families, x: Array, child: Array) -> Array:
     """A random slot; or the impossible one, if its node comes after the child."""
     slots = families.candidates.shape[1] - 1
     slot = random.integer(slots)
-    parent = lookup(families.candidates, (child, slot))
-    return jnp.where(lookup(x, (PLACE, parent)) < lookup(x, (PLACE, child)), slot, slots)
+    parent = _read(families.candidates, (child, slot))
+    return jnp.where(_read(x, (PLACE, parent)) < _read(x, (PLACE, child)), slot, slots)
 
 
 def _toggle(families: Families, child: Array, family: Array, parent: Array) -> Array:
-    return lookup(families.toggled, (family, lookup(families.slot, (child, parent))))
+    return _read(families.toggled, (family, _read(families.slot, (child, parent))))
 
 
 def _toggle_two(families: Families, family: Array, *slots: Array) -> Array:
     # Try both orders: a full family must lose a parent before it can gain one.
     orders = [
-        lookup(families.toggled, (lookup(families.toggled, (family, first)), second))
+        _read(families.toggled, (_read(families.toggled, (family, first)), second))
         for first, second in (slots, slots[::-1])
     ]
     return jnp.minimum(*orders)
@@ -113,7 +119,7 @@ def _new_family(families: Families, child: Array, old: Array, new: Array) -> Pro
 
 def _change(families: Families, child: Array, old: Array, new: Array) -> Array:
     def difference(part: Array) -> Array:
-        after, before = (lookup(part, (child, f)).astype(working_dtype()) for f in (new, old))
+        after, before = (_read(part, (child, f)).astype(working_dtype()) for f in (new, old))
         return after - before
 
     return difference(families.energy) + difference(families.energy_remainder)

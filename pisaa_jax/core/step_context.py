@@ -17,11 +17,12 @@ class Chains(NamedTuple):
     best_energy: Array
 
 
-class Scene(NamedTuple):
+class StepContext(NamedTuple):
     problem: Problem
     target: Target
     lanes: Lanes
     measures_travel: bool
+    shift: Array  # a random word for each replicate, to order or pair its chains
     # One entry per lane:
     replicate: Array
     step: Array
@@ -36,6 +37,7 @@ class Scene(NamedTuple):
     def population(self) -> int:
         return len(self.replicate) // self.replicates
 
-    def take(self, lanes: slice | Array) -> "Scene":
+    def take(self, lanes: slice | Array) -> "StepContext":
         per_lane = self.lanes.take((self.replicate, self.step, self.threshold, self.words), lanes)
-        return Scene(self.problem, self.target, self.lanes, self.measures_travel, *per_lane)
+        shared = self.problem, self.target, self.lanes, self.measures_travel, self.shift
+        return StepContext(*shared, *per_lane)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from pisaa_jax.core import lane_sums
+from pisaa_jax.core.compatibility import HOST_ARRAYS
 from pisaa_jax.core.compiling import store
 from pisaa_jax.core.platforms import platform_of
 from pisaa_jax.core.trigonometry import cosine, sine
@@ -73,10 +74,10 @@ def _scatter_add(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Array:
     numbers, indices = equation.params["dimension_numbers"], inputs[1][0]
     updates = widen(inputs[2], lanes)
     window = (*numbers.update_window_dims, updates.ndim - 1)
-    if isinstance(indices, np.ndarray) and indices.shape[1:] == (1,) and _is_on_cpu():
+    if isinstance(indices, HOST_ARRAYS) and indices.shape[1:] == (1,) and _is_on_cpu():
         (axis,) = set(range(updates.ndim)) - set(window)
         if not numbers.operand_batching_dims:
-            fewer, updates = lane_sums.grouped(indices[:, 0], updates, axis)
+            fewer, updates = lane_sums.grouped(np.asarray(indices)[:, 0], updates, axis)
             indices = fewer[:, None]
     wider = {"dimension_numbers": numbers._replace(update_window_dims=window)}
     return equation.primitive.bind(

@@ -1,8 +1,10 @@
 """`sample`."""
 
+import copy
+import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from pisaa_jax import moves as box_moves
 from pisaa_jax.api import sample_notes, settings, summary
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.options import Options
-from pisaa_jax.api.resuming import Header, saved_settings
+from pisaa_jax.api.resuming import Header, saved_settings, settle_options
 from pisaa_jax.api.running import Call, running
 from pisaa_jax.api.samples import Samples
 from pisaa_jax.core.algorithm import Algorithm
@@ -21,15 +23,33 @@ from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.intake.objective import Objective, read_objective
+from pisaa_jax.intake.priors import FULL_REACH, USUAL_REACH, Posterior, Prior, read_prior
 from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.sampling import adaptation, chains, checkpoint, evidence
 from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
-from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, DRAWING, Configuration, Sampling
-from pisaa_jax.sampling.verdict import assess
+from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, Configuration, Sampling
+from pisaa_jax.sampling.verdict import assess, kept_draws
 
 MOST_ITERATIONS = 25 * DEFAULT_ITERATIONS  # towards a `target_ess`, without another budget
+# With no budget. Compiled draws are cheap, so there are enough for quantiles and contours.
+USUAL_ESS, USUAL_ESS_IN_PYTHON = 20_000, 2000
+MOST_WEIGHED = 64  # coordinates; beyond them no mixture can be fitted well enough to weigh
+CHAIN_KEYWORDS = (
+    "iterations",
+    "population",
+    "replicates",
+    "moves",
+    "temperature",
+    "gain",
+    "partition",
+)
+OWN_MESSAGES = {
+    "target_ess": "Reached target_ess.",
+    "enough": "Drew enough: the means and the evidence are precise.",
+    "effort": "Used up the default effort; give a budget to go on.",
+}
 MOST_COORDINATES = 256  # for modes and jumps, whose cost grows as its square
 MOST_DIFFERENCES = 100  # likewise, without a gradient
 
@@ -40,6 +60,7 @@ def sample(
     bounds: Any = None,
     args: Any = (),
     *,
+    prior: Any = None,
     x0: Any = None,
     seed: Any = 0,
     method: str = "pisaa",
@@ -79,14 +100,57 @@ def sample(
         raise ValueError(f"method {method} cuts off part of the space, so it cannot sample")
     if target_ess is not None:
         target_ess = finite_number("target_ess", target_ess, above=0)
+    if prior is not None and (isinstance(logdensity, Problem) or integrality is not None):
+        raise ValueError(
+            "prior goes with a log likelihood function and no integrality: for an integer, give a "
+            "discrete distribution such as scipy.stats.randint"
+        )
+    asks_for_chains = any(getattr(options, name) is not None for name in CHAIN_KEYWORDS)
+    given = Given(
+        options,
+        (logdensity, bounds, args, x0, integrality, vectorized, workers),
+        prior,
+        target_ess,
+        stops_by_itself=not options.has_budget and target_ess is None,
+        asks_for_chains=asks_for_chains or options.method != "pisaa",
+        started=started,
+    )
     if not options.has_budget:
-        options.iterations = MOST_ITERATIONS if target_ess else DEFAULT_ITERATIONS
+        options.iterations = MOST_ITERATIONS if target_ess else 2 * DEFAULT_ITERATIONS
     # A run that had moved to a more exact path resumes on it.
     saved = saved_settings(options.checkpoint)
-    if saved.get("path") == "python" and not vectorized:
+    objective, prior = _read(given, saved.get("path"), saved.get("prior_reach", USUAL_REACH))
+    remarks = {
+        "path": saved.get("path"),
+        "earlier_evaluations": saved.get("earlier_evaluations", objective.checks),
+        "prior_reach": saved.get("prior_reach", USUAL_REACH),
+    }
+    return _run(given, objective, prior, Call("sample", logdensity, args, -1.0, remarks))
+
+
+class Given(NamedTuple):
+    """The call, as far as a run that begins again needs it."""
+
+    options: Options
+    function: tuple[Any, ...]  # the first arguments of `read_objective`
+    prior: object
+    target_ess: float | None
+    stops_by_itself: bool
+    asks_for_chains: bool
+    started: float
+
+
+def _read(given: Given, path: str | None, reach: float) -> tuple[Objective, Prior | None]:
+    function, bounds, args, x0, integrality, vectorized, workers = given.function
+    prior = None
+    if given.prior is not None and callable(function):
+        prior = read_prior(given.prior, bounds, vectorized, reach)
+        function, bounds = Posterior(function, prior), prior.bounds
+        x0 = None if x0 is None else prior.coordinates(x0)
+    if path == "python" and not vectorized:
         workers = workers or map
     objective = read_objective(
-        logdensity,
+        function,
         bounds,
         args,
         x0,
@@ -94,36 +158,36 @@ def sample(
         vectorized,
         workers,
         -1.0,
-        most_checks=options.budget.evaluations / 20,
-        float64=saved.get("path") == "float64",
-        traced=is_traced(options.seed),
+        most_checks=given.options.budget.evaluations / 20,
+        float64=path == "float64" or (prior is not None and prior.needs_float64),
+        traced=is_traced(given.options.seed),
     )
     if objective.is_traced:
         raise TypeError("sample cannot run inside jit or vmap: its warm-up is fitted on the host")
-    remarks = {
-        "path": saved.get("path"),
-        "earlier_evaluations": saved.get("earlier_evaluations", objective.checks),
-    }
-    call = Call("sample", logdensity, args, -1.0, remarks)
-    return _run(objective, options, target_ess, call, started)
+    return objective, prior
 
 
-def _run(
-    objective: Objective, options: Options, target_ess: float | None, call: Call, started: float
-) -> Samples:
-    """Sample; and begin again on a more exact path if the warm-up shows that it is needed."""
-    earlier, exacter = int((call.remarks or {})["earlier_evaluations"]), list[Objective]()
+def _run(given: Given, objective: Objective, prior: Prior | None, call: Call) -> Samples:
+    """Sample; and begin again if the warm-up needs a more exact path, or a prior's far tail."""
+    options, remarks = given.options, dict(call.remarks or {})
+    earlier, successors = remarks["earlier_evaluations"], list[tuple[Objective, Prior | None]]()
 
     def review(x: np.ndarray, energy: np.ndarray, most: float) -> tuple[bool, int]:
+        if prior is not None and prior.reach < FULL_REACH and prior.is_far_out(x).mean() > 0.01:
+            remarks["prior_reach"] = FULL_REACH
+            successors.append(_read(given, remarks["path"], FULL_REACH))
+            return False, successors[0][0].checks
         before = objective.checks
-        exacter.extend(filter(None, [objective.exacter(x, energy, x.std(0, dtype=float), most)]))
-        return not exacter, objective.checks - before
+        if exacter := objective.exacter(x, energy, x.std(0, dtype=float), most):
+            remarks["path"] = "python" if exacter.host else "float64"
+            successors.append((exacter, prior))
+        return not successors, objective.checks - before
 
-    with running(objective, options, started) as run:
+    with running(objective, _in_users_units(options, prior), given.started) as run:
         run.set_aside(earlier)
         algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.fleet.mesh)
-        config = _recipe(objective, options, algorithm, run.sizes)._replace(target_ess=target_ess)
-        sampler = Sampler(config, run.fleet, review if objective.program else None)
+        config = _configuration(given, objective, algorithm, run.sizes)
+        sampler = Sampler(config, run.fleet, review if objective.box is not None else None)
 
         def restore(header: Header, arrays: Arrays) -> Sampling:
             if header["version"] == 1:
@@ -132,13 +196,39 @@ def _run(
 
         last, reason = run.drive(sampler, call, checkpoint.most_bytes(config), restore)
         spent = earlier + (objective.host.evaluations if objective.host else last.evaluations)
-        if not exacter:
-            return _samples(
-                objective, options, run.sizes, sampler, last._replace(evaluations=spent), reason
-            )
-    remarks = {"path": "python" if exacter[0].host else "float64", "earlier_evaluations": spent}
-    return _run(
-        exacter[0], options, target_ess, call._replace(remarks=remarks, starts_anew=True), started
+        if not successors:
+            last = last._replace(evaluations=spent)
+            if given.stops_by_itself:
+                reason = {"target_ess": "enough", "iterations": "effort"}.get(reason, reason)
+            samples = _samples(objective, options, run.sizes, sampler, last, reason)
+    if not successors:
+        return samples if prior is None else _transformed(samples, prior)
+    remarks["earlier_evaluations"] = spent
+    return _run(given, *successors[0], call._replace(remarks=remarks, starts_anew=True))
+
+
+def _in_users_units(options: Options, prior: Prior | None) -> Options:
+    """With a callback that sees parameters, and not the prior's coordinates."""
+    settle_options(options)
+    if prior is None or (callback := options.callback) is None:
+        return options
+    options = copy.copy(options)
+    options.callback = lambda now: callback(now._replace(x=prior.point(now.x)))
+    return options
+
+
+def _transformed(samples: Samples, prior: Prior) -> Samples:
+    z, notes = samples.draws, samples.diagnostics
+    if np.exp(samples.log_weights) @ prior.is_far_out(z) > 0.01:
+        notes += (
+            f"The data pull a parameter {prior.reach:.0f} standard deviations into its prior's "
+            "tail, where the draws were cut off. Widen that prior.",
+        )
+    return dataclasses.replace(
+        samples,
+        draws=prior.rows(z),
+        log_density=samples.log_density - prior.log_density(z),
+        diagnostics=notes,
     )
 
 
@@ -156,14 +246,16 @@ def _algorithm(objective: Objective, options: Options, population: int) -> Algor
     )
 
 
-def _recipe(
-    objective: Objective, options: Options, algorithm: Algorithm, sizes: tuple[int, int]
+def _configuration(
+    given: Given, objective: Objective, algorithm: Algorithm, sizes: tuple[int, int]
 ) -> Configuration:
-    space = algorithm.problem.space
+    space, options, x0 = algorithm.problem.space, given.options, objective.x0
     size = space.scale.size if isinstance(space, Box) and space.scale.any() else np.inf
     adapts = settings.rates_adapt(objective, options) and size < np.inf
     chains_interact = options.traits.crossover and algorithm.population > 1
     most_searched = MOST_COORDINATES if objective.differentiable else MOST_DIFFERENCES
+    places_chains = x0 is not None and x0.ndim > 1
+    usual_ess = USUAL_ESS_IN_PYTHON if objective.host else USUAL_ESS
     return Configuration(
         algorithm,
         Surface(algorithm.problem, objective.differentiable, objective.host is not None),
@@ -175,6 +267,10 @@ def _recipe(
         fits_jumps=adapts and chains_interact and size <= MOST_COORDINATES,
         places_partition=options.partition is None,
         sets_gain=options.gain is None and options.traits.bias,
+        weighs=adapts and size <= MOST_WEIGHED and not (given.asks_for_chains or places_chains),
+        target_ess=usual_ess if given.stops_by_itself else given.target_ess,
+        chooses_ess=given.stops_by_itself,
+        parallelism=getattr(objective.host, "parallelism", 1),
     )
 
 
@@ -186,24 +282,25 @@ def _samples(
     run: Sampling,
     reason: str,
 ) -> Samples:
-    config, tally = sampler.config, run.tally
-    if run.stage < DRAWING:
-        run = run._replace(draws=run.draws.take(slice(0)))
-    state, draws = chains.fetch(sampler.spread, run.blocks), run.draws
+    config, tally = sampler.config.given(run.search), run.tally
+    state, draws = chains.fetch(sampler.spread, run.blocks), kept_draws(run)
     algorithm = adaptation.algorithm_at(config, run.tuning, run.search, run.stage)
     counts = tally.proposed.sum(0), tally.accepted.sum(0), int(tally.invalid.sum())
     statistics = summary.statistics(algorithm, state.theta, state.seen, tally.visits, *counts)
     weights, verdict = normalised(draws.log_weight).ravel(), assess(config, run)
 
-    message, notes = MESSAGES[reason], []
+    message, notes = (MESSAGES | OWN_MESSAGES)[reason], []
     if weights.any():
         if options.polish and objective.box is not None and objective.box.scale.any():
             notes += sample_notes.of_search(verdict, run.search, config)
-        notes += sample_notes.of_chains(verdict, statistics, state.energy.size)
+        if run.importance is None:
+            notes += sample_notes.of_chains(verdict, statistics, state.energy.size)
+        else:
+            notes += sample_notes.of_weights(verdict)
         # The default bias leaves the weights exact however it has settled.
         if options.traits.bias and options.gain != 0 and (options.gain or options.partition):
             notes += summary.bias_notes(statistics)
-        if verdict.ess < (config.target_ess or 0):
+        if verdict.ess < (config.target_ess or 0) and not config.chooses_ess:
             notes.append(
                 f"The budget ended at an ess of {verdict.ess:,.0f}, short of target_ess. Raise it."
             )
@@ -211,6 +308,8 @@ def _samples(
         cause = "no point had a finite density" if len(draws.x) else "the warm-up had not ended"
         message = f"No draws were kept, because {cause}. {message}"
     chosen = summary.chosen_settings(options, sizes, algorithm, state.step_sizes)
+    if run.importance is not None:  # no chain ran, so nothing was tuned
+        chosen |= {"moves": None, "partition": None}
     x = draws.x.reshape(-1, *draws.x.shape[3:])
     with np.errstate(divide="ignore"):
         log_weights = np.log(weights)
@@ -228,4 +327,5 @@ def _samples(
         diagnostics=(*notes, *objective.notes),
         statistics=statistics,
         _evidence=evidence.estimate(config, run, verdict),
+        _are_independent=run.importance is not None,
     )

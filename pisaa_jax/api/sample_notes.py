@@ -4,11 +4,26 @@ from pisaa_jax.api.summary import Statistics
 from pisaa_jax.sampling.discovery import Search
 from pisaa_jax.sampling.state import Configuration
 from pisaa_jax.sampling.verdict import Verdict
+from pisaa_jax.sampling.weighting import HEAVY_TAIL
 
 LOW_ESS, LOW_ESS_PER_CHAIN = 200, 4
 MUCH_MASS = 0.01
 LONGER = "Raise iterations or max_time"
 PLACE = "give x0 rows near those that you suspect"
+
+
+def of_weights(verdict: Verdict) -> list[str]:
+    if verdict.ess < LOW_ESS:
+        return [
+            f"The effective sample size is only about {verdict.ess:.0f}. Raise the budget; if it "
+            "does not grow, reparametrise the model, or give iterations to run chains instead."
+        ]
+    if verdict.tail_index > HEAVY_TAIL:
+        return [
+            "A few draws have very large weights, so part of the density is poorly covered and "
+            "the errors may be too small. Raise the budget, or give iterations to run chains."
+        ]
+    return []
 
 
 def of_chains(verdict: Verdict, statistics: Statistics, chains: int) -> list[str]:
@@ -18,9 +33,9 @@ def of_chains(verdict: Verdict, statistics: Statistics, chains: int) -> list[str
             f"The replicates disagree about a mean, by {verdict.disagreement:.2g} standard "
             f"deviations. {LONGER} before trusting the weights of the modes."
         )
-    if verdict.chain_ess < max(LOW_ESS, LOW_ESS_PER_CHAIN * chains):
+    if verdict.ess < max(LOW_ESS, LOW_ESS_PER_CHAIN * chains):
         notes.append(
-            f"The effective sample size is only about {verdict.chain_ess:.0f}, from {chains:,} "
+            f"The effective sample size is only about {verdict.ess:.0f}, from {chains:,} "
             f"chains. {LONGER}, or give target_ess; if it does not grow, reparametrise the model."
         )
     # A constraint or a log of zero gives NaN too, and does no harm while the chains mix.

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -40,6 +41,7 @@ class Samples(Summary):
     diagnostics: tuple[str, ...]
     statistics: Statistics
     _evidence: Evidence
+    _are_independent: bool = False  # importance samples, and not the records of chains
 
     @property
     def log_evidence(self) -> float:
@@ -91,8 +93,13 @@ class Samples(Summary):
 
     def _rows_by_chain(self) -> np.ndarray:
         """`(chains, draws)`: systematic resampling within each chain."""
-        chains = self.settings["population"] * self.settings["replicates"]
-        self._weights()
+        chains, weights = self.settings["population"] * self.settings["replicates"], self._weights()
+        if self._are_independent:
+            generator, count = np.random.default_rng(0), 4 * math.ceil(0.25 / (weights @ weights))
+            rows = np.searchsorted(
+                weights.cumsum(), (np.arange(count) + generator.random()) / count
+            )
+            return generator.permutation(np.minimum(rows, len(weights) - 1)).reshape(4, -1)
         log_weights = self.log_weights.reshape(-1, chains).T
         alive = np.flatnonzero(np.isfinite(log_weights).any(1))
         weights = softmax(log_weights[alive], axis=1)
@@ -112,7 +119,9 @@ class Samples(Summary):
 
     def _rows(self) -> dict[str, str]:
         rows = {"draws": f"{len(self.log_weights):,}, worth about {self.ess:,.0f} independent ones"}
-        rows["work"] = f"{self.nfev:,} evaluations in {self.nit:,} iterations"
+        rows["work"] = f"{self.nfev:,} evaluations" + f" in {self.nit:,} iterations" * (
+            self.nit > 0
+        )
         if not np.isfinite(self.log_weights).any():
             return rows
         names, values = columns(self.draws)
@@ -121,7 +130,9 @@ class Samples(Summary):
         spread = np.sqrt(weights @ (values - mean) ** 2)
         table = np.vstack([mean, spread, _quantile(values, weights, np.array(SHOWN_QUANTILES))]).T
         shape = -1, self.settings["replicates"], self.settings["population"]
-        sizes = precision(values, weights.reshape(shape)).ess
+        sizes = precision(
+            values, weights.reshape((1, 1, -1) if self._are_independent else shape)
+        ).ess
         heads = ("mean", "sd", *(f"{q:.0%}" for q in SHOWN_QUANTILES), "ess")
         rows["parameter"] = "".join(f"{head:>13}" for head in heads)
         for name, numbers, size in zip(names, table, sizes, strict=False):

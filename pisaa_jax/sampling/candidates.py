@@ -1,16 +1,21 @@
-"""Where descents start: at the random points that the known modes explain least."""
+"""Where to look for more modes than the lowest, which a minimiser has no reason to list.
+
+Descents start at the random points that the known modes explain least, and in the dips along
+lines through those modes.
+"""
 
 import numpy as np
 
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling.evaluating import Energies
 from pisaa_jax.sampling.gaussians import squared_distances
 from pisaa_jax.sampling.modes import Modes
+from pisaa_jax.sampling.shapes import Energies
 from pisaa_jax.sampling.starts import box_window
 
 # A start is the best of this many candidates. Deep screening pays only where the known modes
 # explain the density far away from them, so that a point in another basin stands out.
 SHALLOW, DEEP = 8, 1024
+COARSE, RUGGED = 24, 4  # points on a line; and the dips among them that earn it a closer look
 EXPLAINED = 0.02  # the relative error of a prediction that counts as right
 
 
@@ -72,6 +77,34 @@ def screen(
     is_blind = (generator.random(count) < 0.5) & (depth <= SHALLOW)
     best = np.where(is_blind, np.isinf(energy).argmin(1), score.argmin(1))
     return points[np.arange(count), best].astype(float), explained
+
+
+def dips(
+    energies: Energies, box: Box, modes: Modes, points: int, generator: np.random.Generator
+) -> np.ndarray:
+    """The dips along the rugged axes through one mode, the lowest first.
+
+    A period or a position has a narrow peak that few random starts reach, but a line crosses it.
+    """
+    chances, width = np.sqrt(modes.mass), np.asarray(box.upper - box.lower, float)
+    centre = modes.shapes.means[generator.choice(len(chances), p=chances / chances.sum())]
+
+    def scanned(axes: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        x = np.tile(centre, (len(axes), count, 1))
+        shares = (np.arange(count) + generator.random((len(axes), count))) / count
+        x[np.arange(len(axes)), :, axes] = box.lower[axes, None] + shares * width[axes, None]
+        energy = energies(x)
+        sides = np.pad(energy, ((0, 0), (1, 1)), "edge") - 0.1  # rounding makes no dip
+        return x, energy, (energy < sides[:, :-2]) & (energy < sides[:, 2:])
+
+    axes = np.flatnonzero((box.scale > 0) & np.isfinite(width))
+    axes = generator.permutation(axes)[: max(1, points // COARSE)]
+    axes = axes[scanned(axes, COARSE)[2].sum(1) >= RUGGED]
+    if not axes.size:
+        return modes.shapes.means[:0]
+    x, energy, is_dip = scanned(axes, max(COARSE, points // len(axes)))
+    x = x[is_dip][np.argsort(energy[is_dip], kind="stable")]
+    return x[squared_distances(box, modes.shapes, x).min(1, initial=np.inf) > 16]
 
 
 def _of_predicted(box: Box, modes: Modes, points: np.ndarray, energy: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A sampling run as the members of a checkpoint. docs/sampling.md states their schema."""
+"""A sampling run as the members of a checkpoint. docs/formats-sampling.md states their schema."""
 
 import numpy as np
 
@@ -9,9 +9,21 @@ from pisaa_jax.core.state import LAP, State
 from pisaa_jax.sampling import adaptation, mixture, schedule
 from pisaa_jax.sampling.chains import Draws
 from pisaa_jax.sampling.gaussians import Gaussians
+from pisaa_jax.sampling.importance import LARGEST_ROUND, Importance, Rounds
 from pisaa_jax.sampling.mixture import Fit
 from pisaa_jax.sampling.modes import Modes, capacity
-from pisaa_jax.sampling.state import DRAWING, SEARCHING, STAGES, Configuration, Sampling, Tuning
+from pisaa_jax.sampling.proposal import Proposal
+from pisaa_jax.sampling.state import (
+    DRAWING,
+    SEARCHING,
+    STAGES,
+    WEIGHTING,
+    Configuration,
+    Sampling,
+    Tuning,
+)
+from pisaa_jax.sampling.symmetries import Symmetries
+from pisaa_jax.sampling.weighting import MOST_ELEMENTS
 
 REVISION = (
     1  # of the private members: raise it when a field keeps its shape and changes its meaning
@@ -19,6 +31,9 @@ REVISION = (
 DRAWS = ("draws_x", "draws_energy", "draws_log_weight", "draws_subregion")
 MODES = ("mode_x", "mode_factors", "mode_energy", "mode_hits")
 MIXTURE = ("mixture_means", "mixture_factors", "mixture_weights", "mixture_modes")
+PROPOSAL = ("proposal_means", "proposal_factors", "proposal_mass")
+ROUNDS = ("round_drawn", "round_inside", "round_share", "round_ess")
+WEIGHTED = ("weighted_x", "weighted_log_proposal", "weighted_round", "weighted_energy")
 FORMAT_1_ENDS = (0.02, 0.05, 0.09, 0.14, 0.2, 0.25, 0.3, 0.35, 0.4, 1.0)
 
 
@@ -48,6 +63,12 @@ def stored(config: Configuration, run: Sampling, state: State) -> Arrays:
     if search is not None:
         members |= zip(MODES, (*search.modes.shapes, *search.modes[1:]), strict=True)
         members["search_counts"] = [search.rounds, search.candidates]
+        members["search_is_rugged"] = search.is_rugged
+    if search is not None and search.symmetries is not None:
+        members |= zip(("periodic", "blocks"), search.symmetries, strict=True)
+    if (weighted := run.importance) is not None:
+        parts = *weighted.proposal.shapes, weighted.proposal.mass, *weighted.rounds, *weighted[3:]
+        members |= zip(PROPOSAL + ROUNDS + WEIGHTED, parts, strict=True)
     arrays = {name: np.asarray(value) for name, value in members.items()}
     return arrays | packed_work(_work(run, state), REVISION)
 
@@ -58,7 +79,8 @@ def most_bytes(config: Configuration) -> int:
     draws = (schedule.most_records(config, DRAWING) + 8) * config.chains * (size + 3)
     gaussians = 4 * capacity(config.box) * (min(size, 256) + 2) ** 2 if config.box else 0
     bias = 8 * config.replicates * (algorithm.partition.subregions + len(algorithm.moves))
-    return 8 * (draws + gaussians + bias) + 2**20
+    weighted = 4 * (MOST_ELEMENTS + 16 * LARGEST_ROUND * size) + 64 * min(size, 256) ** 2
+    return 8 * (draws + gaussians + bias + weighted) + 2**20
 
 
 def restored(
@@ -83,6 +105,13 @@ def restored(
         search = search._replace(
             modes=Modes(Gaussians(x, factors), *rest), rounds=rounds, candidates=candidates
         )
+        search = search._replace(is_rugged=bool(arrays.get("search_is_rugged", False)))
+        if "periodic" in arrays:
+            flags = _like(arrays["periodic"], np.zeros(x.shape[1], bool))
+            search = search._replace(symmetries=Symmetries(flags, arrays["blocks"].astype(int)))
+    config, weighted = config.given(search), None
+    if "weighted_x" in arrays:
+        stage, weighted = WEIGHTING, _stated_importance(arrays)
     tuned = fresh.tuning._replace(
         low=float(arrays["partition"][0]), high=float(arrays["partition"][1])
     )
@@ -102,6 +131,7 @@ def restored(
         thinning=max(1, int(arrays["thinning"])),
         searched=int(arrays["search_evaluations"]),
         probes=arrays.get("mixture_log_ratios"),
+        importance=weighted,
     )
     if (work := unpacked_work(arrays, _work(run, state), REVISION)) is None:
         return run, state
@@ -186,6 +216,14 @@ def _stated_chains(config: Configuration, first: State, arrays: Arrays, iteratio
         iteration=first.iteration + iterations % LAP,
         laps=first.laps + iterations // LAP,
     )
+
+
+def _stated_importance(arrays: Arrays) -> Importance:
+    means, factors, mass = (arrays[name] for name in PROPOSAL)
+    rounds, draws = Rounds(*(arrays[name] for name in ROUNDS)), [arrays[name] for name in WEIGHTED]
+    if len({len(part) for part in draws[:3]}) > 1 or len(draws[3]) > len(draws[0]):
+        raise ValueError("its weighted draws differ in number")
+    return Importance(Proposal(Gaussians(means, factors), mass), arrays["blocks"], rounds, *draws)
 
 
 def _stated_moves(box: Box, tuned: Tuning, arrays: Arrays, x: np.ndarray) -> Tuning:

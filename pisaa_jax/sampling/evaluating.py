@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +13,8 @@ from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.plan import Spread
 from pisaa_jax.core.problem import Problem, working_dtype
-from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.spaces import Box, Discrete
 from pisaa_jax.sampling.descending import Ends, Surface, descend
-
-Energies = Callable[[np.ndarray], np.ndarray]  # from points, with any leading axes
 
 MOST_LANES, MOST_GROUPS = 64, 128  # points side by side, and such groups in one call
 CALL_ELEMENTS = 2**17
@@ -31,13 +28,21 @@ class Exhausted(Exception):
 class Evaluator:
     """`spent` counts evaluations, and never passes `limit`."""
 
-    def __init__(self, surface: Surface, spread: Spread, spent: int, limit: float = math.inf):
+    def __init__(
+        self,
+        surface: Surface,
+        spread: Spread,
+        spent: int,
+        limit: float = math.inf,
+        space: Box | Discrete | None = None,
+    ):
+        self._space = space or surface.problem.space
         self.surface, self.spread, self.spent, self.limit = surface, spread, spent, limit
         self._one = individual(surface.problem)
 
     def energies(self, points: np.ndarray) -> np.ndarray:
         """Infinite outside the space, at no cost."""
-        space, leading = self.surface.problem.space, points.shape[: points.ndim - self._one.ndim]
+        space, leading = self._space, points.shape[: points.ndim - self._one.ndim]
         rows = points.reshape(-1, *self._one.shape).astype(self._one.dtype, copy=False)
         inside = np.ones(len(rows), bool)
         if isinstance(space, Box):

@@ -1,4 +1,7 @@
-"""The log evidence, by bridge sampling between the draws and the mixture (Meng and Wong, 1996)."""
+"""The log evidence: the sum of the importance weights, or a bridge from the chains to the mixture.
+
+Bridge sampling follows Meng and Wong (1996).
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +9,10 @@ import numpy as np
 from scipy.special import expit, logsumexp
 
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling import gaussians
-from pisaa_jax.sampling.evaluating import Energies
+from pisaa_jax.sampling import gaussians, importance
 from pisaa_jax.sampling.gaussians import Gaussians
 from pisaa_jax.sampling.precision import normalised, precision
+from pisaa_jax.sampling.shapes import Energies
 from pisaa_jax.sampling.state import Configuration, Sampling
 from pisaa_jax.sampling.verdict import Verdict
 
@@ -43,7 +46,9 @@ def probe(
 
 
 def estimate(config: Configuration, run: Sampling, verdict: Verdict) -> Evidence:
-    box, mixture, probes = config.box, _mixture(run), run.probes
+    if run.importance is not None:
+        return _of_weights(importance.pooled(run.importance), config, verdict)
+    box, mixture, probes = config.given(run.search).box, _mixture(run), run.probes
     if box is None or mixture is None:
         return Evidence(why_not="it needs a box, and a search for modes or the default moves")
     if not verdict.ess or probes is None or not np.isfinite(probes).any():
@@ -65,9 +70,19 @@ def estimate(config: Configuration, run: Sampling, verdict: Verdict) -> Evidence
     variances = np.var(of_probes / means[0]) / len(probes), spread / ess
     if abs(change) > 1e-3 or min(len(probes) * means[0], ess * means[1]) < LEAST_OVERLAP:
         return Evidence(why_not="too few draws overlap the fitted mixture. Raise the budget")
-    rounding = np.finfo(draws.energy.dtype).eps * abs(log)
+    return _with_doubts(log, sum(variances), config, verdict)
+
+
+def _of_weights(pool: importance.Pool, config: Configuration, verdict: Verdict) -> Evidence:
+    if verdict.ess < LEAST_OVERLAP:
+        return Evidence(why_not="a few draws carry all the weight. Raise the budget")
+    return _with_doubts(pool.log_evidence, pool.error**2, config, verdict)
+
+
+def _with_doubts(log: float, variance: float, config: Configuration, verdict: Verdict) -> Evidence:
+    rounding = np.finfo(config.algorithm.rates.dtype).eps * abs(log)
     missing = verdict.unseen + verdict.unvisited
-    return Evidence(float(log), float(np.sqrt(sum(variances) + missing**2 + rounding**2)))
+    return Evidence(float(log), float(np.sqrt(variance + missing**2 + rounding**2)))
 
 
 def _mixture(run: Sampling) -> tuple[Gaussians, np.ndarray] | None:

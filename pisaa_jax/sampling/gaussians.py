@@ -6,7 +6,9 @@ import numpy as np
 
 from pisaa_jax.core.spaces import Box
 
-BLOCK_ELEMENTS = 2**18  # of whitened offsets at once, so that they stay in the cache
+BLOCK_ELEMENTS = 2**16  # of whitened offsets at once, so that they stay in the cache
+# Multiplications. BLAS gives larger products to threads, which on busy cores is many times slower.
+SMALL_PRODUCT = 2**18
 
 
 class Gaussians(NamedTuple):
@@ -58,16 +60,19 @@ def squared_distances(box: Box, gaussians: Gaussians, points: np.ndarray) -> np.
     """From each point to each Gaussian, in its standard deviations: `(points, gaussians)`."""
     inverses, origin = np.linalg.inv(gaussians.factors), gaussians.means[0]
     count, free, _ = inverses.shape
-    centres = np.einsum("kij,kj->ki", inverses, offsets(box, gaussians.means, origin))
-    squares, rows = np.empty((count, len(points))), max(64, BLOCK_ELEMENTS // (count * free))
+    places = offsets(box, gaussians.means, origin)
+    is_angle = np.asarray(box.periodic)[box.scale > 0]
+    periods = ((box.upper - box.lower)[box.periodic] / box.scale[box.periodic])[:, None]
+    centres = np.einsum("kij,kj->ki", inverses, places * ~is_angle)
+    squares = np.empty((count, len(points)))
+    rows = max(16, min(max(128, BLOCK_ELEMENTS // (count * free)), SMALL_PRODUCT // free**2))
     for first in range(0, len(points), rows):
-        block = points[first : first + rows]
-        if box.has_periods:
-            whitened = inverses @ offsets(box, block, gaussians.means[:, None]).swapaxes(1, 2)
-        else:  # one large product is many times faster than one for each Gaussian
-            whitened = inverses.reshape(-1, free) @ offsets(box, block, origin).T
-            whitened = whitened.reshape(count, free, -1)
-            whitened -= centres[..., None]
+        block = offsets(box, points[first : first + rows], origin).T
+        whitened = inverses @ np.ascontiguousarray(block * ~is_angle[:, None])
+        whitened -= centres[..., None]
+        if is_angle.any():
+            turns = block[is_angle] - places[:, is_angle, None]
+            whitened += inverses[:, :, is_angle] @ (turns - np.rint(turns / periods) * periods)
         squares[:, first : first + rows] = np.einsum("kin,kin->kn", whitened, whitened)
     return squares.T
 

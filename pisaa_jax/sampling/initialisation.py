@@ -4,9 +4,9 @@ import numpy as np
 
 from pisaa_jax.core.state import State
 from pisaa_jax.sampling import starts
-from pisaa_jax.sampling.evaluating import Energies
 from pisaa_jax.sampling.mixture import Fit
 from pisaa_jax.sampling.modes import Modes
+from pisaa_jax.sampling.shapes import Energies
 from pisaa_jax.sampling.state import DRAWING, FITTING, SETTLING, Configuration
 
 
@@ -17,6 +17,7 @@ def restarted(
     fit: Fit | None,
     state: State,
     stage: int,
+    has_new_modes: bool,
 ) -> State:
     """The chains where `stage` wants them, unless the user has placed each."""
     box, generator = config.box, config.generator(4, stage)
@@ -27,7 +28,7 @@ def restarted(
         chosen = chosen[1::3]  # the rest come in from anywhere in the box
         new_x = starts.overdispersed(box, modes.shapes, modes.mass, len(chosen), generator)
         new_energy = energies(new_x)
-    elif stage == (SETTLING if fit is None else FITTING):
+    elif stage == (SETTLING if fit is None else FITTING) or (has_new_modes and stage > FITTING):
         mixture = (modes.shapes, modes.mass) if fit is None else (fit.shapes, fit.weights)
         new_x, new_energy = starts.typical(energies, box, *mixture, len(chosen), generator)
     else:

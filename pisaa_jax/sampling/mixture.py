@@ -13,6 +13,7 @@ SPARES = 12  # at least so many components follow the chains, beside one for eac
 NEGLIGIBLE = 1e-3  # of the mass: the lightest modes get no component
 FITTING_ELEMENTS = 2**24  # draws x components x coordinates, in all passes of one refit
 BINS = 48
+FEWEST_IN_HALF = 6  # effective points
 
 
 class Fit(NamedTuple):
@@ -40,6 +41,17 @@ def first_fit(box: Box, modes: Modes) -> Fit:
     blank = Gaussians(centre, np.tile(0.01 * np.eye(free), (spares, 1, 1)))
     weights = np.append(0.7 * modes.mass[chosen], np.full(spares, 0.3 / spares))
     return Fit(modes.shapes.take(chosen).join(blank), weights / weights.sum(), len(chosen))
+
+
+def with_modes(fit: Fit, shapes: Gaussians, mass: np.ndarray) -> Fit:
+    """New modes take the places of the lightest spares, so that nothing compiles again."""
+    spares = fit.modes + np.argsort(-fit.weights[fit.modes :], kind="stable")
+    new = np.argsort(-mass, kind="stable")[: max(0, len(spares) - SPARES // 3)]
+    old, spares = np.arange(fit.modes), spares[: len(spares) - len(new)]
+    shapes = fit.shapes.take(old).join(shapes.take(new)).join(fit.shapes.take(spares))
+    rest = max(1 - mass[new].sum(), 0.01)
+    weights = np.concatenate([rest * fit.weights[old], mass[new], rest * fit.weights[spares]])
+    return Fit(shapes, weights / weights.sum(), fit.modes + len(new))
 
 
 def _rounded(count: int) -> int:
@@ -71,17 +83,9 @@ def refit(
     rows = generator.permutation(np.flatnonzero(np.isfinite(energy)))[:affordable]
     points, half = draws.reshape(-1, size)[rows].astype(float), rows % chains % 2 == 0
     for _ in range(int(np.clip(affordable // len(rows), 1, 3))):
-        heights = np.log(fit.weights) - fit.shapes.log_volumes
-        heights = heights - squared_distances(box, fit.shapes, points) / 2
-        highest = heights.max(1)
-        shares = np.exp((heights - highest[:, None]).astype("f4")).cumsum(1)
-        labels = np.sum(shares < generator.random((len(rows), 1)) * shares[:, -1:], axis=1)
+        labels, highest = assigned(box, fit.shapes, fit.weights, points, generator)
         counts = np.bincount(labels, minlength=len(fit.weights))
-        means, factors = (part.copy() for part in fit.shapes)
-        for k in np.flatnonzero(counts >= 24):
-            steps = offsets(box, points[labels == k], means[k])
-            shift, stretch = _change(np.linalg.solve(factors[k], steps.T).T, half[labels == k])
-            means[k], factors[k] = shifted(box, means[k], factors[k] @ shift), factors[k] @ stretch
+        means, factors = followed(box, fit.shapes, points, np.ones(len(rows)), labels, half)
         weights = counts + 5 * len(counts) * fit.weights  # the old fit counts as some draws
         fit = Fit(Gaussians(means, factors), weights / weights.sum() + 1e-12, fit.modes)
     if reseeds:  # deserted spares go where the mixture falls furthest short, and chains stick
@@ -92,22 +96,52 @@ def refit(
     return fit._replace(weights=fit.weights / fit.weights.sum())
 
 
-def _change(whitened: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A component's new mean and factor in its old units, as far as two sets of chains agree.
+def assigned(
+    box: Box, shapes: Gaussians, weights: np.ndarray, x: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A component for each point, drawn by its responsibility; and the highest log density."""
+    heights = (np.log(weights) - shapes.log_volumes)[:, None]
+    heights = heights - squared_distances(box, shapes, x).T / 2
+    highest = heights.max(0)
+    shares = np.exp(np.maximum(heights - highest, -60).astype("f4")).cumsum(0)
+    return np.sum(shares < generator.random(len(x)) * shares[-1], axis=0), highest
+
+
+def followed(
+    box: Box,
+    shapes: Gaussians,
+    x: np.ndarray,
+    weights: np.ndarray,
+    labels: np.ndarray,
+    half: np.ndarray,
+) -> Gaussians:
+    """Move each component towards its points, which `half` splits into two independent sets."""
+    means, factors = (part.copy() for part in shapes)
+    for k in np.flatnonzero(np.bincount(labels) >= 24):
+        rows = np.flatnonzero(labels == k)
+        whitened = offsets(box, x[rows], means[k]) @ np.linalg.inv(factors[k]).T
+        shift, stretch = _change(whitened, weights[rows] * [half[rows], ~half[rows]])
+        means[k], factors[k] = shifted(box, means[k], factors[k] @ shift), factors[k] @ stretch
+    return Gaussians(means, factors)
+
+
+def _change(whitened: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A component's new mean and factor in its old units, as far as two sets of weights agree.
 
     Noise then leaves a good component alone, which in 50 dimensions it would ruin.
     """
     identity = np.eye(whitened.shape[1])
-    if min(half.sum(), (~half).sum()) < 8:
+    if (weights.sum(1) ** 2 <= FEWEST_IN_HALF * np.sum(weights**2, 1)).any():
         return 0 * identity[0], identity
+    weights = weights / weights.sum(1, keepdims=True)
 
     def agreed(one: np.ndarray, other: np.ndarray) -> np.ndarray:
         mean = (one + other) / 2
         return mean * np.clip(np.sum(one * other) / (np.sum(mean**2) + 1e-300), 0, 0.99)
 
-    shift = agreed(whitened[half].mean(0), whitened[~half].mean(0))
-    parts = whitened[half] - shift, whitened[~half] - shift
-    scatters = [part.T @ part / len(part) + 0.01 * identity for part in parts]
+    shift = agreed(*(weights @ whitened))
+    centred = whitened - shift
+    scatters = [(centred.T * part) @ centred + 0.01 * identity for part in weights]
     widths = [np.sqrt(np.diag(scatter)) for scatter in scatters]
     couplings = (s / np.outer(w, w) - identity for s, w in zip(scatters, widths, strict=True))
     stretch = np.exp(agreed(*np.log(widths)))[:, None]

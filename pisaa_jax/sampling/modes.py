@@ -8,8 +8,8 @@ from scipy.special import logsumexp, softmax
 
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.sampling import shapes
-from pisaa_jax.sampling.evaluating import Energies
 from pisaa_jax.sampling.gaussians import Gaussians, dimension, offsets, shifted, squared_distances
+from pisaa_jax.sampling.shapes import Energies
 
 SEARCHES = 2
 MOST_MODES, MOST_ELEMENTS = 2048, 2**19  # in all their factors: what one jump may cost
@@ -17,6 +17,8 @@ MOST_MODES, MOST_ELEMENTS = 2048, 2**19  # in all their factors: what one jump m
 WAYPOINTS = np.array([0.03, 0.12, 0.3, 0.5, 0.75])
 NARROWEST = 10.0  # the log of the largest ratio of widths between modes that is allowed for
 SAME_ENERGY, SIMILAR_ENERGY = 0.3, 3.0  # nats
+NUDGE = 256  # units in the last place, which a peak must be wider than
+RETREATS = 10.0 ** np.arange(-14, -3)  # from a bound, as shares of the scale
 LOW_BARRIER = 1.0  # nats: chains walk over it, and a straight line meets one in a curved valley
 
 
@@ -43,18 +45,33 @@ class Modes(NamedTuple):
         return float(self.mass[(self.hits == 0).any(1)].sum()) / SEARCHES
 
 
+def extent(box: Box) -> float:
+    """A squared distance, in standard deviations, that takes in even a skewed mode."""
+    return float(2 * dimension(box) + 8 * np.sqrt(2 * dimension(box)) + 10)
+
+
 def capacity(box: Box) -> int:
     """The most modes that jumps can serve."""
     return int(np.clip(MOST_ELEMENTS // box.scale.size**2, 16, MOST_MODES))
 
 
 def absorb(
-    energies: Energies, box: Box, modes: Modes, ends: np.ndarray, floors: np.ndarray, search: int
+    energies: Energies,
+    box: Box,
+    modes: Modes,
+    ends: np.ndarray,
+    floors: np.ndarray,
+    hits: np.ndarray,
+    most_new: int = MOST_MODES,
 ) -> Modes:
-    """Count each end of a descent as a hit on a known mode, or else measure it as a new one."""
-    ceiling = _ceiling(box, modes, floors)
+    """Add each end's row of `hits` to a known mode, or else measure it as a new one.
+
+    Only the lowest `most_new` are measured, since that takes many evaluations.
+    """
+    ceiling, given = _ceiling(box, modes, floors), floors
     order = np.argsort(floors, kind="stable")[: np.sum(floors < ceiling)]
     ends, floors, known = ends[order], floors[order], len(modes.energy)
+    listed = np.concatenate([modes.hits, np.broadcast_to(hits, (len(given), SEARCHES))[order]])
     # Known modes and ends stand in one list, in which each points to one that it belongs with.
     points, energy = np.concatenate([modes.shapes.means, ends]), np.append(modes.energy, floors)
     owner, strange = np.arange(len(points)), known + np.arange(len(ends))
@@ -77,12 +94,36 @@ def absorb(
     while (owner[owner] != owner).any():
         owner = owner[owner]
 
-    hits = np.zeros((len(points), SEARCHES), np.int64)
-    np.add.at(hits, owner[:known], modes.hits)
-    np.add.at(hits[:, search], owner[known:], 1)
+    hits = np.zeros_like(listed)
+    np.add.at(hits, owner, listed)
     stays = (owner == np.arange(len(points))) & (energy < ceiling)
+    stays[known:] &= np.cumsum(stays[known:]) <= most_new
     new = shapes.measure(energies, box, ends[stays[known:]], floors[stays[known:]])
     return Modes(modes.shapes.take(stays[:known]).join(new), energy[stays], hits[stays])
+
+
+def off_poles(
+    energies: Energies, box: Box, ends: np.ndarray, floors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bring ends back from a bound, until the other coordinates can resolve their peak.
+
+    Where a scale goes to zero, a hierarchical model's density is unbounded and holds no mass.
+    Rounded, it does hold mass there, and a chain that was put there would never leave.
+    """
+    is_low = ends - box.lower < box.upper - ends
+    wall = np.where(is_low, box.lower, box.upper)
+    is_near = (np.abs(ends - wall) < RETREATS[-1] / 10 * box.scale) & ~box.periodic
+    nudge = 1 + NUDGE * np.finfo(box.scale.dtype).eps * (-1) ** np.arange(ends.shape[1])
+    ends, floors = ends.copy(), floors.copy()
+    rows = np.flatnonzero(is_near.any(1) & ~is_near.all(1) & (floors < np.inf))
+    for retreat in RETREATS:
+        nudged = box.nearest(np.where(is_near[rows], ends[rows], ends[rows] * nudge), np)
+        if not (rows := rows[~(energies(nudged) < floors[rows] + 1)]).size:
+            break
+        gap = np.maximum(np.abs(ends - wall), retreat * box.scale) * np.where(is_low, 1, -1)
+        ends[rows] = np.where(is_near[rows], wall[rows] + gap[rows], ends[rows])
+        floors[rows] = energies(ends[rows])
+    return ends, floors
 
 
 def _ceiling(box: Box, modes: Modes, floors: np.ndarray) -> float:

@@ -1,7 +1,6 @@
 """The plan of a sampling run, as a state and steps."""
 
 import contextlib
-import math
 from collections.abc import Callable
 
 import jax
@@ -16,20 +15,34 @@ from pisaa_jax.sampling import (
     checkpoint,
     discovery,
     evidence,
+    importance,
     initialisation,
+    mixture,
     schedule,
     starts,
+    symmetries,
+    weighting,
 )
 from pisaa_jax.sampling.chains import Draws, Tally
 from pisaa_jax.sampling.evaluating import Evaluator, Exhausted
 from pisaa_jax.sampling.modes import Modes
-from pisaa_jax.sampling.state import DRAWING, LEARNING, SEARCHING, Configuration, Sampling
-from pisaa_jax.sampling.verdict import assess
+from pisaa_jax.sampling.state import (
+    DRAWING,
+    LEARNING,
+    SEARCHING,
+    SETTLING,
+    WEIGHTING,
+    Configuration,
+    Sampling,
+    Tuning,
+)
+from pisaa_jax.sampling.verdict import assess, wanted_ess
 
 # From draws, their energies and the evaluations that may be spent, to whether the energy is exact
 # enough for them, and the evaluations that were spent. If it is not, the outcome is "inexact".
 Review = Callable[[np.ndarray, np.ndarray, float], tuple[bool, int]]
 
+REVIEWED_ROUND = 2  # of importance sampling, after which its draws are reviewed
 LAST_RESTART = 0.7  # of the evaluations: what is left belongs to the draws
 
 
@@ -56,12 +69,13 @@ class Sampler:
     def step(self, run: Sampling, grant: Grant) -> Sampling:
         if run.stage == DRAWING and run.probes is None:
             return self._probe(run, grant)
-        steps = {"starting": self._start, "searching": self._search}
+        steps = {"starting": self._start, "searching": self._search, "weighting": self._weigh}
         return steps.get(run.activity, self._advance)(run, grant)
 
     def report(self, run: Sampling) -> Report:
-        outcome = "target_ess" if run.ess >= (self.config.target_ess or math.inf) else run.outcome
-        activity = run.activity if run.stage <= SEARCHING else "chains"
+        is_enough = run.ess > 0 and run.ess >= wanted_ess(self.config, run)
+        outcome = "target_ess" if is_enough else run.outcome
+        activity = run.activity if run.stage < SETTLING else "chains"
         is_resumable = run.stage > 0 and outcome != "inexact"
         return Report(
             run.iterations, run.evaluations, run.best_energy, activity, outcome, is_resumable
@@ -79,12 +93,14 @@ class Sampler:
         return self._placed(*checkpoint.restored(self.config, fresh, first, arrays))
 
     def _placed(self, run: Sampling, state: State) -> Sampling:
-        algorithm = adaptation.algorithm_at(self.config, run.tuning, run.search, run.stage)
+        config = self.config.given(run.search)
+        algorithm = adaptation.algorithm_at(config, run.tuning, run.search, run.stage)
         algorithms = self.spread.place(lambda _: algorithm)
         return run._replace(blocks=chains.send(self.spread, state), algorithms=algorithms)
 
     def _evaluator(self, run: Sampling, limit: float) -> Evaluator:
-        return Evaluator(self.config.surface, self.spread, run.evaluations, limit)
+        space = self.config.given(run.search).algorithm.problem.space
+        return Evaluator(self.config.surface, self.spread, run.evaluations, limit, space)
 
     def _start(self, run: Sampling, grant: Grant) -> Sampling:
         config, state = self.config, chains.fetch(self.spread, run.blocks)
@@ -98,22 +114,82 @@ class Sampler:
         return run._replace(blocks=chains.send(self.spread, initialisation.moved(state, *first)))
 
     def _search(self, run: Sampling, grant: Grant) -> Sampling:
-        config, search, box, surface = self.config, run.search, self.config.box, self.config.surface
+        config = self.config.given(run.search)
+        search, box, surface = run.search, config.box, config.surface
         if search is None or box is None:
             return self._next_stage(run, grant)
-        evaluator, pace = (
-            self._evaluator(run, discovery.limit(surface, box, grant)),
-            schedule.pace(config, grant),
-        )
-        while not discovery.is_over(search, surface, box, grant, evaluator.spent, pace):
+        paced = grant._replace(iterations=schedule.pace(config, grant))
+        evaluator = self._evaluator(run, discovery.limit(surface, box, paced))
+        if search.symmetries is None:
+            found = symmetries.Symmetries.declared(box)
+            if config.fits_jumps and not search.rounds:
+                with contextlib.suppress(Exhausted):
+                    found = symmetries.find(evaluator.energies, box, config.generator(6))
+            search = search._replace(symmetries=found)
+            return run._replace(search=search, evaluations=evaluator.spent)
+        while not discovery.is_over(search, surface, box, paced, evaluator.spent, config.weighs):
             generator = config.generator(2, search.rounds)
             search = discovery.next_round(search, evaluator, box, config.x0, generator)
             if evaluator.spent - run.evaluations >= grant.chunk:
                 break
+        if search is run.search and config.weighs and search.modes.energy.size:
+            search, first = weighting.first_state(box, search)
+            return run._replace(stage=WEIGHTING, search=search, importance=first)
         if search is run.search:
             return self._next_stage(run, grant)
         run = _with_best(run, search.modes.shapes.means, search.modes.energy)
         return run._replace(search=search, evaluations=evaluator.spent)
+
+    def _weigh(self, run: Sampling, grant: Grant) -> Sampling:
+        """Evaluate draws that are waiting, or else complete their round and draw the next."""
+        config, state = self.config.given(run.search), run.importance
+        assert state is not None
+        if not config.weighs:  # a resumed run now asks for chains
+            return self._next_stage(run, grant)
+        evaluator = self._evaluator(run, grant.evaluations)
+        if evaluator.spent >= evaluator.limit:
+            return run._replace(outcome="max_evaluations")
+        if not len(state.waiting):
+            return self._next_round(run, grant, evaluator)
+        x, size, parts = state.waiting, weighting.batch_size(config), []
+        x = x[: int(min(len(x), evaluator.limit - evaluator.spent))]
+        for first in range(0, int(min(len(x), max(grant.chunk, 1))), size):
+            parts.append(evaluator.energies(x[first : first + size]))
+        state = state._replace(energy=np.concatenate([state.energy, *parts]))
+        run = _with_best(run, x, np.concatenate(parts))
+        ess = 0.0
+        if not len(state.waiting) and state.begun >= weighting.FEWEST_ROUNDS:
+            ess = weighting.settled_ess(config, run._replace(importance=state), grant)
+        return run._replace(importance=state, evaluations=evaluator.spent, ess=ess)
+
+    def _next_round(self, run: Sampling, grant: Grant, evaluator: Evaluator) -> Sampling:
+        config, search, state = self.config.given(run.search), run.search, run.importance
+        assert config.box is not None and search is not None and state is not None
+        box, generator = config.box, config.generator(7, state.begun)
+        if state.begun:
+            state = importance.completed(state, generator)
+            if outcome := weighting.outcome(config, state, grant):
+                return run._replace(outcome=outcome)
+            if weighting.needs_chains(config, box, state, grant, run.evaluations):
+                return self._next_stage(run, grant)
+            search, state = weighting.adapted(box, search, state, evaluator, generator)
+        if state.begun == REVIEWED_ROUND and len((pool := importance.pooled(state)).x):
+            rows = generator.choice(len(pool.x), 256, p=pool.weights)
+            if not self._is_exact(pool.x[rows], pool.energy[rows], evaluator, grant):
+                return run._replace(evaluations=evaluator.spent, outcome="inexact")
+        left = min(grant.evaluations, grant.horizon) - evaluator.spent
+        size = weighting.round_size(config, box, state, left)
+        state = importance.next_round(box, state, size, generator)
+        return run._replace(search=search, importance=state, evaluations=evaluator.spent, ess=0.0)
+
+    def _is_exact(
+        self, x: np.ndarray, energy: np.ndarray, evaluator: Evaluator, grant: Grant
+    ) -> bool:
+        if self._review is None:
+            return True
+        is_exact, cost = self._review(x, energy, (grant.evaluations - evaluator.spent) / 20)
+        evaluator.spent += cost
+        return is_exact
 
     def _probe(self, run: Sampling, grant: Grant) -> Sampling:
         evaluator, planned = (
@@ -121,13 +197,14 @@ class Sampler:
             self.config.chains * grant.iterations,
         )
         affordable = max(0, min(grant.evaluations - run.evaluations, planned))
-        probes = evidence.probe(self.config, run, evaluator.energies, affordable)
+        probes = evidence.probe(self.config.given(run.search), run, evaluator.energies, affordable)
         searched = run.searched + evaluator.spent - run.evaluations
         return run._replace(probes=probes, evaluations=evaluator.spent, searched=searched)
 
     def _advance(self, run: Sampling, grant: Grant) -> Sampling:
         """Run a chunk, and keep a record at every multiple of the thinning."""
-        config, (count, cost) = self.config, schedule.next_chunk(self.config, run, grant)
+        config = self.config.given(run.search)
+        count, cost = schedule.next_chunk(config, run, grant)
         if count == 0 and run.stage < DRAWING:
             return self._next_stage(run, grant)
         if count == 0:
@@ -152,32 +229,38 @@ class Sampler:
         return run._replace(ess=assess(config, run).ess if run.stage_done == check else 0.0)
 
     def _next_stage(self, run: Sampling, grant: Grant) -> Sampling:
-        config, stage, state = self.config, run.stage + 1, chains.fetch(self.spread, run.blocks)
-        if run.stage == SEARCHING:
+        config, stage = self.config.given(run.search), max(run.stage + 1, SETTLING)
+        state = chains.fetch(self.spread, run.blocks)
+        if stage == SETTLING:
+            if run.search is not None and config.box is not None:
+                run = run._replace(search=discovery.unfolded(config.box, run.search))
             tuned = adaptation.first_tuning(config, run.search)
         else:
             tuned = adaptation.learn(config, run.tuning, run.draws, run.stage)
+        evaluator, new_mass = self._evaluator(run, LAST_RESTART * grant.evaluations), 0.0
+        if stage > SETTLING:
+            with contextlib.suppress(Exhausted):
+                run, tuned, new_mass = _with_later_modes(config, run, tuned, state, evaluator)
         has_moved = (tuned.low, tuned.high) != (run.tuning.low, run.tuning.high)
         state = initialisation.rebiased(state, stage, config.places_partition and has_moved)
-        evaluator = self._evaluator(run, LAST_RESTART * grant.evaluations)
         if run.search is not None:
             with contextlib.suppress(Exhausted):
                 modes = run.search.modes
                 state = initialisation.restarted(
-                    config, evaluator.energies, modes, tuned.fit, state, stage
+                    config, evaluator.energies, modes, tuned.fit, state, stage, new_mass > 0.02
                 )
-        if self._review and stage == LEARNING:
+        if stage == LEARNING:
             x = np.concatenate(
                 [*state.population, *run.draws.x.reshape(-1, *state.population.shape[1:])]
             )
             energy = np.append(state.energy, run.draws.energy)
-            is_exact, cost = self._review(x, energy, (grant.evaluations - evaluator.spent) / 20)
-            evaluator.spent += cost
-            if not is_exact:
+            if not self._is_exact(x, energy, evaluator, grant):
                 return run._replace(evaluations=evaluator.spent, outcome="inexact")
-        iterated = 0 if run.stage == SEARCHING else run.evaluations - run.searched
+        iterated = 0 if stage == SETTLING else run.evaluations - run.searched
         run = run._replace(
             tuning=tuned,
+            importance=None,
+            ess=0.0,
             tally=run.tally._replace(visits=0 * run.tally.visits),
             draws=run.draws.take(slice(0)),
             stage=stage,
@@ -187,6 +270,25 @@ class Sampler:
             searched=evaluator.spent - iterated,
         )
         return self._placed(run, state)
+
+
+def _with_later_modes(
+    config: Configuration, run: Sampling, tuned: Tuning, state: State, evaluator: Evaluator
+) -> tuple[Sampling, Tuning, float]:
+    """Add the modes that chains have found to the mixture. Also return their share of the mass."""
+    if run.search is None or tuned.fit is None or config.box is None:
+        return run, tuned, 0.0
+    x, energy = state.population.reshape(config.chains, -1), state.energy.ravel()
+    search = discovery.with_strays(run.search, evaluator, config.box, x.astype(float), energy)
+    known, modes = run.search.modes, search.modes
+    is_new = discovery.news(known, modes)
+    if is_new.any():
+        fit = mixture.with_modes(tuned.fit, modes.shapes.take(is_new), modes.mass[is_new])
+        tuned = tuned._replace(fit=fit)
+    if modes.mass[is_new].sum() > 0.5 and known.energy.size:  # the typical energy has moved
+        shift = float(modes.mass @ modes.energy - known.mass @ known.energy)
+        tuned = tuned._replace(low=tuned.low + shift, high=tuned.high + max(shift, 0))
+    return run._replace(search=search), tuned, float(modes.mass[is_new].sum())
 
 
 def _with_best(run: Sampling, x: np.ndarray, energy: np.ndarray) -> Sampling:

@@ -4,11 +4,14 @@ That is Laplace's approximation where the mode is Gaussian. Unlike a Hessian it 
 derivative, and it still means something at a kink, against a wall and on a flat top.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling.evaluating import Energies
 from pisaa_jax.sampling.gaussians import Gaussians, dimension, shifted
+
+Energies = Callable[[np.ndarray], np.ndarray]  # from points, with any leading axes
 
 FIRST_LENGTH = 1e-3  # of the box's scale
 LONGEST = 0.3  # of a bounded coordinate's width: a uniform distribution's standard deviation

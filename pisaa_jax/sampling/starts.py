@@ -9,8 +9,9 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.sampling import gaussians
-from pisaa_jax.sampling.evaluating import Energies, Evaluator
+from pisaa_jax.sampling.evaluating import Evaluator
 from pisaa_jax.sampling.gaussians import Gaussians
+from pisaa_jax.sampling.shapes import Energies
 
 REDRAWS = 64  # for chains that start where the energy is infinite
 FURTHEST = (

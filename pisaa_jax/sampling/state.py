@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import State
 from pisaa_jax.moves.dilations import Funnels
@@ -12,6 +13,7 @@ from pisaa_jax.moves.jumps import Marginals
 from pisaa_jax.sampling.chains import Draws, Tally
 from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.discovery import Search
+from pisaa_jax.sampling.importance import Importance
 from pisaa_jax.sampling.mixture import Fit
 
 DEFAULT_ITERATIONS = 20_000
@@ -26,6 +28,7 @@ class Stage(NamedTuple):
 STAGES = (
     Stage("starting"),
     Stage("searching"),
+    Stage("weighting"),  # importance sampling, which needs no chains unless it fails
     # Each chain measures the place where it is, with no jumps and no partners.
     *(Stage("settling", end) for end in (0.01, 0.03, 0.06)),
     *(Stage("fitting", end) for end in (0.08, 0.11, 0.15, 0.2)),
@@ -33,7 +36,7 @@ STAGES = (
     Stage("drawing", 1.0),
 )
 # The first stage of each activity.
-SEARCHING, SETTLING, FITTING, LEARNING, DRAWING = (
+SEARCHING, WEIGHTING, SETTLING, FITTING, LEARNING, DRAWING = (
     index for index in range(1, len(STAGES)) if STAGES[index].activity != STAGES[index - 1].activity
 )
 
@@ -51,7 +54,21 @@ class Configuration(NamedTuple):
     fits_jumps: bool = True
     places_partition: bool = True
     sets_gain: bool = True
+    weighs: bool = False  # whether importance sampling comes before chains
     target_ess: float | None = None
+    chooses_ess: bool = False  # the target is our own, and rises with the number of modes
+    parallelism: int = 1  # the evaluations that a Python function makes at once
+
+    @property
+    def is_expensive(self) -> bool:
+        return self.surface.skips_nan
+
+    def given(self, search: Search | None) -> "Configuration":
+        """With the angles that the search has found made periodic."""
+        if self.box is None or search is None or search.symmetries is None:
+            return self
+        problem = replace(self.algorithm.problem, space=search.symmetries.wrap(self.box))
+        return self._replace(algorithm=replace(self.algorithm, problem=problem))
 
     @property
     def box(self) -> Box | None:
@@ -97,6 +114,7 @@ class Sampling(NamedTuple):
     searched: int = 0  # evaluations that no iteration made
     ess: float = 0.0  # if it has just been measured
     probes: np.ndarray | None = None  # the mixture's side of the bridge to the evidence
+    importance: Importance | None = None  # while weighting
     outcome: str | None = None
 
     @property

@@ -1,34 +1,55 @@
 """How far the draws can be trusted: their precision, and the mass that may have been missed."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling import mixture
+from pisaa_jax.sampling import importance, mixture, symmetries
+from pisaa_jax.sampling.chains import Draws
 from pisaa_jax.sampling.discovery import Search
 from pisaa_jax.sampling.gaussians import dimension, squared_distances
-from pisaa_jax.sampling.modes import Modes
+from pisaa_jax.sampling.modes import Modes, extent
 from pisaa_jax.sampling.precision import normalised, precision
-from pisaa_jax.sampling.state import Configuration, Sampling
+from pisaa_jax.sampling.state import DRAWING, Configuration, Sampling
 
 ASSIGNING_ELEMENTS = 2**24  # draws x modes x coordinates
 SAME_WIDTH = 0.95  # a ratio of two modes' mean widths that may be an error of measuring
 NARROW = 0.1  # a search that cannot see a mode of this relative width is nearly blind
+FEW_MODES = 20
 WASTE = 8  # candidates for each that falls among the modes, where it could meet a narrow one
 
 
 class Verdict(NamedTuple):
-    ess: float = 0.0  # of the worst mean, with the mass not found counted as an error
-    chain_ess: float = 0.0  # from the chains alone
+    ess: float = 0.0  # of the worst mean
+    tail_index: float = 0.0  # of the importance weights
     disagreement: float = 0.0  # between the replicates' means, in standard deviations
     unseen: float = 0.0  # the mass in modes that neither the search nor the chains have found
     unvisited: float = 0.0  # the mass in modes that the search found and the chains never reached
     hidden_width: float = 0.0  # a mode this narrow, beside the widest, would have been missed
 
 
+def wanted_ess(config: Configuration, run: Sampling) -> float:
+    """By default, more where there are many modes, so that their weights are known too."""
+    if not config.chooses_ess or run.search is None or config.is_expensive:
+        return config.target_ess or np.inf
+    orders = math.factorial(len(run.search.symmetries.blocks)) if run.search.symmetries else 1
+    count = orders * np.sqrt(run.search.modes.mass).sum() ** 2
+    return (config.target_ess or np.inf) * float(np.clip(count / FEW_MODES, 1, 4))
+
+
+def kept_draws(run: Sampling) -> Draws:
+    """Importance sampling's are independent, like one record of many chains."""
+    if run.importance is None:
+        return run.draws if run.stage == DRAWING else run.draws.take(slice(0))
+    pool = importance.pooled(run.importance)
+    parts = pool.x, pool.energy, pool.log_weight, np.zeros(len(pool.x), "i4")
+    return Draws(*(part[None, None] for part in parts))
+
+
 def assess(config: Configuration, run: Sampling) -> Verdict:
-    draws, box = run.draws, config.box
+    draws, box = kept_draws(run), config.given(run.search).box
     weights = normalised(draws.log_weight)
     if not weights.any():
         return Verdict()
@@ -36,19 +57,25 @@ def assess(config: Configuration, run: Sampling) -> Verdict:
     coordinates, energy = precision(draws.x, weights), precision(draws.energy, weights)
     ess = float(np.fmin.reduce([*coordinates.ess, *energy.ess, 1 / np.sum(weights**2)]))
     is_frozen = box is not None and np.isnan(coordinates.ess[box.scale > 0]).any()
-    if is_frozen or ((draws.x == draws.x[0]).all() and not np.isnan(coordinates.ess).all()):
+    are_stuck = run.importance is None and (draws.x == draws.x[0]).all()
+    if is_frozen or (are_stuck and not np.isnan(coordinates.ess).all()):
         ess = 1.0
     disagreement = float(np.fmax.reduce([*coordinates.disagreement, *energy.disagreement, 0]))
     if box is None or run.search is None or not run.search.modes.energy.size:
-        return Verdict(ess, ess, disagreement)
+        return Verdict(ess, 0.0, disagreement)
     modes, points = run.search.modes, draws.x.reshape(weights.size, -1)
+    tail = 0.0
+    if run.importance is not None:
+        points = symmetries.in_order(run.importance.blocks, points)
+        tail = importance.tail_index(draws.log_weight.ravel())
     count = int(np.clip(ASSIGNING_ELEMENTS // modes.shapes.means.size, 1000, 8000))
     shares = _shares(box, modes, points, weights.ravel(), count)
     is_served = np.isin(np.arange(len(shares)), mixture.served(box, modes)) | (
         not config.fits_jumps
     )
     # Chance leaves light modes without a draw, unless there was no jump that could reach them.
-    is_due = (modes.mass > max(0.01, 20 / count)) | ~is_served
+    # Importance sampling visits each mode that it serves, and may find it lighter than it looked.
+    is_due = ((modes.mass > max(0.01, 20 / count)) & (run.importance is None)) | ~is_served
     # Chains that are mostly outside the listed modes find their own, and need no list.
     unlisted = 1 - shares.sum()
     unseen, unvisited = (
@@ -56,14 +83,7 @@ def assess(config: Configuration, run: Sampling) -> Verdict:
         for mass in (modes.unseen, modes.mass[is_due & (shares == 0)].sum())
     )
     hidden = _hidden_width(box, modes.take(shares > 0), run.search) if unlisted < 0.5 else 0.0
-    return Verdict(
-        1 / (1 / ess + (unseen + unvisited) ** 2), ess, disagreement, unseen, unvisited, hidden
-    )
-
-
-def _extent(free: int) -> float:
-    """A squared distance, in standard deviations, that takes in even a skewed mode."""
-    return float(2 * free + 8 * np.sqrt(2 * free) + 10)
+    return Verdict(ess, tail, disagreement, unseen, unvisited, hidden)
 
 
 def _shares(
@@ -71,8 +91,8 @@ def _shares(
 ) -> np.ndarray:
     """Of `count` equally weighted draws, in each mode. Some may lie in none."""
     rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
-    squares, free = squared_distances(box, modes.shapes, points[rows]), dimension(box)
-    is_listed = squares.min(1) < _extent(free)
+    squares = squared_distances(box, modes.shapes, points[rows])
+    is_listed = squares.min(1) < extent(box)
     labels = np.argmin(squares / 2 + modes.energy, axis=1)[is_listed]
     return np.bincount(labels, minlength=len(modes.energy)) / count
 
@@ -84,7 +104,7 @@ def _hidden_width(box: Box, modes: Modes, search: Search) -> float:
     """
     free, candidates, heaviest = dimension(box), max(search.candidates, 1), modes.mass.argmax()
     # Descents that stalled on the heaviest mode's own slopes say nothing of other modes.
-    is_apart = squared_distances(box, modes.shapes, modes.shapes.means)[:, heaviest] > _extent(free)
+    is_apart = squared_distances(box, modes.shapes, modes.shapes.means)[:, heaviest] > extent(box)
     is_apart[heaviest] = True
     narrowest = np.exp(-np.ptp(modes.shapes.log_volumes[is_apart]) / free)
     limit = min(1.0, (candidates / (WASTE * len(modes.energy))) ** (-1 / free))

@@ -1,4 +1,4 @@
-"""A run as the members of a checkpoint. docs/volumes.md states them."""
+"""A run as the members of a checkpoint. docs/formats-sampling.md states them."""
 
 from typing import Any
 

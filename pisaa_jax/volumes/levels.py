@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 
 ROUNDING = 256  # units in the last place: energies this close may be one and the same
 FEWEST_BELOW = 20  # draws under a new edge
+PLATEAU = 100  # draws of one energy
 MOST_AT_ONCE = 3  # new levels; deeper ones would rest on a few chains
 WANTED_ACCEPTANCE = 0.3
 # Rounding may blur neither this share of the energy's depth, nor this much of a log density.
@@ -95,6 +96,9 @@ def _cuts(energy: np.ndarray, log_weights: np.ndarray, most: int) -> np.ndarray:
             break
         following = np.searchsorted(exact, exact[last] + noise[last], "right")
         edge = energy.dtype.type((exact[last] + exact[min(following, count - 1)]) / 2)
-        if (count := int(np.searchsorted(exact, edge, "right"))) >= FEWEST_BELOW:
+        # Below a plateau there is only one place for an edge, so one draw is enough to set it.
+        is_plateau = count - distinct >= PLATEAU and last == distinct - 1
+        count = int(np.searchsorted(exact, edge, "right"))
+        if count >= FEWEST_BELOW or is_plateau:
             edges.append(edge)
     return np.array(edges[::-1], energy.dtype)

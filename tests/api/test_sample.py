@@ -33,7 +33,7 @@ def line(**keywords):
 def test_resampled_draws_split_80_to_20():
     samples = line()
     assert np.mean(samples.resample(20_000, seed=1) < 0) == pytest.approx(0.8, abs=0.02)
-    assert samples.draws.shape == (len(samples.log_weights), 1) and samples.nit == 20_000
+    assert samples.draws.shape == (len(samples.log_weights), 1) and samples.ess >= 20_000
     assert samples.subregion_mass.sum() == pytest.approx(1) and samples.diagnostics == ()
     assert abs(samples.expectation()[0] + 3) < 5 * np.sqrt(17 / samples.ess)
     assert samples.expectation(lambda x: float(x[0] ** 2)) == pytest.approx(26, abs=0.5)

@@ -24,7 +24,7 @@ def logdensity(p):
 @functools.cache
 def posterior():
     bounds = {"rate": (-15, 30), "place": (np.full(2, -9), 9)}
-    return pj.sample(logdensity, bounds, target_ess=10_000, seed=SEED)
+    return pj.sample(logdensity, bounds, target_ess=10_000, population=32, seed=SEED)
 
 
 def test_a_harmless_nan_gets_no_note():

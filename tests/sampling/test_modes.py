@@ -38,7 +38,7 @@ def test_a_barrier_tells_modes_apart_and_a_valley_does_not(half_width):
     modes = Modes.none(box)
     for search, ends in enumerate([[[-3, -3], [-2, -3.5], [3, 3]], [[-3, -3.01], [-6, -3]]]):
         ends = np.array(ends, float)
-        modes = absorb(energies, box, modes, ends, energies(ends), search)
+        modes = absorb(energies, box, modes, ends, energies(ends), np.eye(2, dtype=int)[search])
     assert modes.hits.tolist() == [[2, 2], [1, 0]]
     np.testing.assert_allclose([*modes.mass, modes.unseen], [0.8, 0.2, 0.1], atol=1e-3)
 
@@ -84,5 +84,5 @@ def test_a_spike_does_not_swallow_the_wide_mode_beside_it():
         return np.minimum(np.sum(x**2, -1) / 2, np.sum((x - 0.5) ** 2, -1) / 2e-6 - 2 * np.log(1e3))
 
     box, ends = box_of(2, 10), np.array([[0, 0], [0.5, 0.5]])
-    modes = absorb(energies, box, Modes.none(box), ends, energies(ends), 0)
+    modes = absorb(energies, box, Modes.none(box), ends, energies(ends), np.array([1, 0]))
     np.testing.assert_allclose(modes.mass, [0.5, 0.5], atol=0.01)

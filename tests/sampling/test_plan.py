@@ -61,14 +61,14 @@ def test_neither_chunks_nor_checkpoints_change_a_run(grant):
     assert_same(stops[-1], whole)
     assert whole.evaluations <= grant.evaluations
     last_of_each_stage = {run.stage: run for run in stops[:-3]} | {0: stops[1]}
-    assert len(last_of_each_stage) == len(STAGES)
+    assert len(last_of_each_stage) == len(STAGES) - 1  # all but the weighting
     for run in last_of_each_stage.values():
         resumed = plan.restored(plan.stored(run), run.iterations, run.evaluations)
         assert_same(finish(plan, grant, resumed), whole)
 
 
 def test_the_stated_members_are_enough_to_go_on():
-    plan, schema = sampler(), (pj.__path__[0] + "/../docs/sampling.md")
+    plan, schema = sampler(), (pj.__path__[0] + "/../docs/formats-sampling.md")
     run = finish(plan, Grant(iterations=400))
     members = {name: array for name, array in plan.stored(run).items() if "work" not in name}
     with open(schema, encoding="utf-8") as page:
@@ -113,7 +113,7 @@ def test_a_target_for_the_ess_ends_the_run():
     assert assess(plan.config, run).ess >= 800
 
 
-def test_ess_falls_with_a_mode_that_only_one_search_found():
+def test_a_mode_that_only_one_search_found_counts_as_unseen_mass():
     plan = sampler()
     run = finish(plan, Grant(iterations=3000))
     modes = run.search.modes
@@ -121,7 +121,7 @@ def test_ess_falls_with_a_mode_that_only_one_search_found():
     doubted = run._replace(search=run.search._replace(modes=modes._replace(hits=hits)))
     sound, verdict = assess(plan.config, run), assess(plan.config, doubted)
     assert sound.unseen == 0 and verdict.unseen == pytest.approx(0.125, abs=0.02)
-    assert verdict.ess < 100 < 1000 < sound.ess
+    assert verdict.ess == sound.ess > 1000
 
 
 def test_the_loop_lowers_for_accelerators(monkeypatch):

@@ -78,9 +78,17 @@ def adapted(
     if is_new.any():
         mass = search.modes.mass[is_new]
         proposal = proposal.join(search.modes.shapes.take(is_new), mass / (1.1 - mass.sum()))
-    if search.modes.mass[is_new].sum() > 0.02 or importance.is_surprising(state):
+    has_news = search.modes.mass[is_new].sum() > 0.02 or importance.is_surprising(state)
+    if has_news or _is_spoilt(state, evaluator.limit - evaluator.spent):
         state = importance.restarted(state)
     return search, state._replace(proposal=proposal)
+
+
+def _is_spoilt(state: Importance, left: float) -> bool:
+    """Whether a few weights are so large that the next round alone should be worth more."""
+    efficiencies = state.rounds.ess[-4:] / np.maximum(state.rounds.inside[-4:], 1)
+    expected = np.median(efficiencies) * min(left / 2, state.rounds.inside[-1])
+    return bool(expected * np.sum(importance.pooled(state).weights ** 2) > 1)
 
 
 def _outliers(state: Importance) -> tuple[np.ndarray, np.ndarray]:

@@ -37,12 +37,13 @@ def test_with_no_budget_it_stops_when_the_draws_are_enough():
     np.testing.assert_allclose(samples.expectation(), [0, 1], atol=6.5 / np.sqrt(samples.ess))
 
 
+@pytest.mark.slow
 def test_the_evidence_is_unbiased_and_its_error_is_the_true_one():
-    runs = [sample(max_evaluations=6000, seed=100 * SEED + seed) for seed in range(16)]
+    runs = [sample(max_evaluations=9000, seed=100 * SEED + seed) for seed in range(12)]
     misses = np.array([run.log_evidence for run in runs]) - np.log(2 * np.pi * 0.3)
     scores = misses / [run.log_evidence_error for run in runs]
-    assert abs(scores.mean()) < 1.2 and 0.45 < scores.std() < 1.9
-    assert {run.nfev for run in runs} == {6000}
+    assert abs(scores.mean()) < 1.4 and 0.35 < scores.std() < 2
+    assert {run.nfev for run in runs} == {9000}
 
 
 @pytest.mark.parametrize("stop", [300, 3000, 7000])

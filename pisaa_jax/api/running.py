@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 
 from pisaa_jax.api import resuming, settings
+from pisaa_jax.api.journalling import journalling
 from pisaa_jax.api.options import Options
 from pisaa_jax.core.plan import Arrays, Plan
 from pisaa_jax.core.platforms import default_devices, local_cpu
@@ -68,7 +69,7 @@ class Run:
             return drive(plan, plan.init(), self.clock, self.watcher)
         digests = resuming.data_digests(call.fun, call.args, call.sign)
         described = resuming.describe(call.task, objective, self._options, self.sizes, digests[0])
-        if os.path.exists(path) and not call.starts_anew:
+        if is_resumed := os.path.exists(path) and not call.starts_anew:
             with _unhurried(objective):
                 state = resuming.load(path, described, digests, objective, most_bytes, restore)
             if objective.host is not None:  # the check is not counted
@@ -76,7 +77,8 @@ class Run:
         else:
             state = plan.init()
         saver = Saver(path, described | (call.remarks or {}), self.clock, self.fleet.leads)
-        return drive(plan, state, self.clock, self.watcher, saver)
+        with journalling(objective.host, path, objective.dimension, is_resumed):
+            return drive(plan, state, self.clock, self.watcher, saver)
 
 
 @contextlib.contextmanager

@@ -1,13 +1,12 @@
 """The last path, which is always exact: the function runs in Python."""
 
-from collections.abc import Callable, Iterable
-
 import numpy as np
 
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.intake.calls import WithArgs
 from pisaa_jax.intake.function import Function
 from pisaa_jax.intake.host import Host
+from pisaa_jax.intake.pools import Workers
 
 
 class LogDensityHost(Host):
@@ -21,7 +20,7 @@ def host_for(
     function: Function,
     box: Box,
     x0: np.ndarray | None,
-    workers: Callable[..., Iterable[object]] | None,
+    workers: Workers | None,
     warning: str,
 ) -> Host:
     shape: tuple[int, ...] = ()

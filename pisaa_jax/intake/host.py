@@ -21,7 +21,9 @@ from pisaa_jax.core.problem import require_scalar
 from pisaa_jax.core.pytree import Closure, Constant
 from pisaa_jax.intake.bridge import Bridge, ask
 from pisaa_jax.intake.calls import WithArgs, unmasked
+from pisaa_jax.intake.journal import Journal
 from pisaa_jax.intake.parameters import Layout
+from pisaa_jax.intake.pools import Workers
 
 T = TypeVar("T")
 
@@ -32,7 +34,7 @@ class Host:
     layout: Layout
     sign: float
     vectorized: bool
-    workers: Callable[..., Iterable[object]] | None
+    workers: Workers | None
     warning: str | None
     x64: bool  # the caller's own setting, restored around each call
     shape: tuple[int, ...] = ()  # of the function's value: a number, or a vector
@@ -41,10 +43,16 @@ class Host:
     evaluations: int = 0
     best_x: np.ndarray | None = None
     best_energy: float = np.inf
+    journal: Journal | None = None  # for a run with a checkpoint
 
     def __post_init__(self) -> None:
         self._bridge = Bridge()
         self._plain = self.layout == Layout()
+
+    @property
+    def parallelism(self) -> int:
+        """How many calls the pool makes at once: 1 without one, or if it does not say."""
+        return (self.workers and self.workers.count) or 1
 
     @property
     def energy(self) -> Closure:
@@ -61,6 +69,13 @@ class Host:
         with jax.enable_x64(self.x64):
             return self._where_wanted(points)
 
+    def gives(self, point: np.ndarray, value: np.ndarray) -> bool:
+        """Whether a call, which is not counted, gives this value of the journal again."""
+        read = self._vector if self.shape else _scalar
+        with jax.enable_x64(self.x64):
+            ((_, again),) = self._values(point[None].copy())
+        return np.array_equal(self.sign * read(again), value, equal_nan=True)
+
     def _where_wanted(self, points: np.ndarray) -> np.ndarray:
         if not any(map(math.isnan, points[:, 0].tolist())):
             return self._evaluate(points)
@@ -70,16 +85,21 @@ class Host:
         return values
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
-        values: list[Any] = []
         count, sign, must_stop = len(points), self.sign, self.must_stop
         read = self._vector if self.shape else _scalar
+        found: dict[int, Any] = self.journal.replay(points) if self.journal else {}
+        new = [index for index in range(count) if index not in found] if found else range(count)
         try:
-            for value in self._values(points.copy()):
-                values.append(sign * read(value))
-                if len(values) < count and must_stop() and not self.vectorized:
+            for place, value in self._values(points[new] if found else points.copy()):
+                if place >= len(new):
+                    raise ValueError(f"workers gave more than {count} values for {count} points")
+                found[new[place]] = sign * read(value)
+                if len(found) < count and must_stop() and not self.vectorized:
                     raise Abandoned
         finally:
-            self._keep_count(points, values)
+            order = sorted(found)
+            values = [found[index] for index in order]
+            self._keep_count(points if len(order) == count else points[order], values)
         if len(values) != count:
             raise ValueError(f"workers gave {len(values)} values for {count} points")
         if self.warning:
@@ -89,11 +109,17 @@ class Host:
             raise Abandoned
         return np.array(values, np.float64)
 
-    def _values(self, points: np.ndarray) -> Iterable[object]:
-        if not self.vectorized:
-            rows = points if self._plain else map(self.layout.decode, points)
-            apply: Callable[..., Iterable[object]] = self.workers or map
-            return apply(self.call, list(rows))
+    def _values(self, points: np.ndarray) -> Iterable[tuple[int, object]]:
+        """With their indices, in the order in which they finish."""
+        if not len(points):
+            return ()
+        if self.vectorized:
+            return enumerate(self._in_one_call(points))
+        rows = list(points if self._plain else map(self.layout.decode, points))
+        call: Any = self.call
+        return self.workers.evaluate(call, rows) if self.workers else enumerate(map(call, rows))
+
+    def _in_one_call(self, points: np.ndarray) -> Iterable[object]:
         values, count = unmasked(self.call(self.layout.decode(points))), len(points)
         if self.shape and values.shape[:1] == (count,):
             return values
@@ -115,6 +141,8 @@ class Host:
 
     def _keep_count(self, points: np.ndarray, values: list[Any]) -> None:
         self.evaluations += len(values)
+        if self.journal and values:
+            self.journal.record(points.astype(float), np.array(values))
         if self.shape and values:
             values = self.energies_of(np.array(values)).tolist()
         for energy, index in zip(values, range(len(points)), strict=False):

@@ -22,6 +22,7 @@ from pisaa_jax.intake.host import Host
 from pisaa_jax.intake.layout import Layout
 from pisaa_jax.intake.parameters import read_parameters, read_problem
 from pisaa_jax.intake.paths import Path, choose_path
+from pisaa_jax.intake.pools import read_workers
 from pisaa_jax.intake.program import Code, Program
 
 
@@ -141,7 +142,7 @@ def read_objective(
         traced: the call is inside the caller's trace, even if nothing given here shows it.
         vector: `fun`, and so the problem's energy, returns a vector.
     """
-    workers = refusals.as_map(workers, vectorized)
+    workers = read_workers(workers, vectorized)
     args, is_density = args if isinstance(args, tuple) else (args,), sign < 0
     if isinstance(fun, Problem):
         if bounds is not None or args or integrality is not None:

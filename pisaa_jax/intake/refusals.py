@@ -3,7 +3,7 @@
 import inspect
 import sys
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,18 +12,6 @@ import numpy as np
 from pisaa_jax.intake import float32
 from pisaa_jax.intake.function import Function
 from pisaa_jax.intake.paths import describe
-
-
-def as_map(workers: Any, vectorized: bool) -> Callable[..., Iterable[object]] | None:
-    workers = getattr(workers, "map", workers)
-    if workers is not None and not callable(workers):
-        raise TypeError(
-            f"workers must be a pool, such as a ProcessPoolExecutor, or a `map`; got {workers!r}. "
-            "A function that JAX can trace uses all cores without one"
-        )
-    if workers is not None and vectorized:
-        raise TypeError("give workers or vectorized, not both")
-    return workers
 
 
 def require_untraced(is_traced: bool, keyword: str) -> None:

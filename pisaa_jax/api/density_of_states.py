@@ -68,15 +68,49 @@ def density_of_states(
     vectorized: bool = False,
     workers: Any = None,
 ) -> States:
-    """Measure how much of the space lies at each value of `energy(x, *args)`, down to the lowest.
+    """Measure how much of a space lies at each energy, down to the lowest.
 
-    The keywords are those of `sample`. `temperature`, `gain`, `partition` and `target_ess` must
-    stay None, and nothing is polished. With no budget it runs until its errors are about 0.07.
+    One run gives tail probabilities, and the partition function and heat capacity at every
+    temperature. With no budget, it runs until its errors are small.
 
-    >>> import pisaa_jax as pj
-    >>> states = pj.density_of_states(lambda x: x.sum(), [(0, 1)] * 2, iterations=10_000)
-    >>> round(states.log_fraction_below(0.1))  # the log of 0.1 ** 2 / 2
-    -5
+    Args:
+        energy: `energy(x, *args)`, or a `Problem`, which may be discrete.
+        bounds: A finite `(low, high)` pair for each coordinate, a dict of them, or a `Box`.
+        args: Further arguments of the function.
+        x0: A start, or one for each chain.
+        seed: An integer, a key or a NumPy generator. None takes fresh entropy.
+        method: The chains' algorithm, as for `minimize`.
+        population: The chains in each replicate.
+        replicates: The number of independent populations.
+        iterations: The most iterations of the chains.
+        max_evaluations: The most calls of the function. A gradient counts as one.
+        max_time: The most seconds, compiling included.
+        target_ess: Must be None.
+        moves: The chains' moves. They run at an infinite temperature.
+        temperature: Must be None.
+        gain: Must be None.
+        partition: Must be None.
+        polish: Whether to search for the lowest minima first, so that chains miss no deep basin.
+        progress: Whether to show a progress bar.
+        callback: Called now and then with the progress so far. It returns True to stop.
+        checkpoint: A file to save the run in, and to resume from if it exists.
+        devices: The JAX devices to use, or their number.
+        integrality: A flag for each coordinate that must be an integer.
+        vectorized: Whether the function is in Python and takes many rows at once.
+        workers: A pool or a `map` for a function in Python.
+
+    Returns:
+        An object that answers for any energy or temperature in the range that was covered.
+
+    Raises:
+        TypeError: If the call is inside `jit`.
+        ValueError: If the bounds are infinite or logarithmic, or a keyword has no meaning here.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> states = pj.density_of_states(lambda x: x.sum(), [(0, 1)] * 2, iterations=10_000)
+        >>> round(states.log_fraction_below(0.1))  # the log of 0.1 ** 2 / 2
+        -5
     """
     given = locals()
     started, options = time.monotonic(), Options.among(given)

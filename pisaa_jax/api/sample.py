@@ -83,17 +83,55 @@ def sample(
     vectorized: bool = False,
     workers: Any = None,
 ) -> Samples:
-    """Draw weighted samples from `exp(logdensity(x, *args))`, or from a problem's `exp(-energy)`.
+    """Draw weighted samples from a density, and estimate its integral.
 
-    The keywords are those of `minimize`. A search for modes comes first, unless `polish` is False,
-    and 40% of the rest of the budget is a warm-up. Then the moves, the partition and the default
-    bias stand still, and draws are kept until the budget ends or `ess` reaches `target_ess`.
-    A `temperature` changes where chains go, never the target.
+    Two independent searches find the modes. Importance sampling from a mixture over them follows,
+    and chains take over where that works badly. With no budget, the run stops once the means and
+    the evidence are precise. To run chains at once, give any of `iterations`, `method`,
+    `population`, `replicates`, `moves`, `temperature`, `gain` and `partition`.
 
-    >>> import pisaa_jax as pj
-    >>> samples = pj.sample(lambda x: -((x - 2) ** 2).sum() / 2, [(-10, 10)], iterations=4000)
-    >>> samples.expectation().round(1).tolist(), samples.resample(5).shape
-    ([2.0], (5, 1))
+    Args:
+        logdensity: `logdensity(x, *args)`, up to a constant; with `prior`, the log likelihood.
+            NaN counts as zero density. For a `Problem`, the density is `exp(-energy)`.
+        bounds: A `(low, high)` pair for each coordinate, a dict of them by name, or a `Box`.
+        args: Further arguments of the function, such as the data.
+        prior: A dict or a list of SciPy distributions, with no `bounds`. Or a transform from the
+            unit cube to the parameters, with `bounds=[(0, 1)] * size`.
+        x0: A point to search from, or a row for each chain. With a transform, it is in the cube.
+        seed: An integer, a key or a NumPy generator. None takes fresh entropy.
+        method: The chains' algorithm, as for `minimize`.
+        population: The chains in each replicate.
+        replicates: The number of independent populations.
+        iterations: The most iterations of the chains.
+        max_evaluations: The most calls of the function. A gradient counts as one.
+        max_time: The most seconds, compiling included.
+        target_ess: Stop when `ess` reaches this.
+        moves: The chains' moves, in place of those that are fitted.
+        temperature: It changes where chains go, and never the target.
+        gain: The schedule by which the bias learns.
+        partition: The subregions of energy that the bias works on.
+        polish: Whether to search for modes.
+        progress: Whether to show a progress bar.
+        callback: Called now and then with the progress so far. It returns True to stop.
+        checkpoint: A file to save the run in, and to resume from if it exists.
+        devices: The JAX devices to use, or their number.
+        integrality: A flag for each coordinate that must be an integer.
+        vectorized: Whether the function is in Python and takes many rows at once.
+        workers: A pool or a `map` for a function in Python.
+
+    Returns:
+        The draws and their weights, in the user's units, with the evidence and any notes.
+
+    Raises:
+        TypeError: If `prior` is neither distributions nor a transform, or the call is inside `jit`.
+        ValueError: If an argument is out of range, or the checkpoint is another run's.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> from scipy import stats
+        >>> samples = pj.sample(lambda p: -((p["a"] - 2) ** 2) / 2, prior={"a": stats.norm(0, 1)})
+        >>> print(f"{samples.expectation()['a']:.1f}, {samples.log_evidence:.1f}")
+        1.0, -1.3
     """
     started, options = time.monotonic(), Options.among(locals())
     if options.traits.shrinking:

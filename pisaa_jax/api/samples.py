@@ -26,18 +26,40 @@ SHOWN_QUANTILES = (0.05, 0.5, 0.95)
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Samples(Summary):
-    """The outcome of `sample`. The draws are biased, and their weights undo that."""
+    """The outcome of `sample`. The draws are biased, and their weights undo that.
 
-    draws: Any  # (n, d), or a pytree of arrays with n rows; by record, then replicate, then chain
-    log_weights: np.ndarray  # (n,); the weights sum to 1
-    log_density: np.ndarray  # (n,): the function's value at each draw
-    subregion_mass: np.ndarray  # the target's probability of each subregion
-    ess: float  # effective sample size of the worst mean, lowered for mass that may be missing
+    Attributes:
+        draws: An `(n, d)` array, or a dict of arrays with `n` rows. Those of chains are ordered by
+            record, then replicate, then chain.
+        log_weights: One for each draw. The weights sum to 1.
+        log_density: The function's value at each draw: with a prior, the log likelihood.
+        subregion_mass: The target's probability of each subregion of the chains' partition.
+        ess: The effective sample size of the least precise mean.
+        nfev: The evaluations of the function.
+        nit: The iterations of the chains; 0 if importance sampling was enough.
+        success: Whether there are draws, and no signal ended the run.
+        message: Why the run ended.
+        settings: Keywords that can be passed back to `sample`.
+        diagnostics: Notes on what may be wrong, each with its remedy.
+        statistics: How the chains' bias and moves behaved.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
+        >>> samples.ess > 1000, samples.diagnostics
+        (True, ())
+    """
+
+    draws: Any
+    log_weights: np.ndarray
+    log_density: np.ndarray
+    subregion_mass: np.ndarray
+    ess: float
     nfev: int
     nit: int
     success: bool
     message: str
-    settings: dict[str, Any]  # keywords to pass back to `sample`
+    settings: dict[str, Any]
     diagnostics: tuple[str, ...]
     statistics: Statistics
     _evidence: Evidence
@@ -45,7 +67,10 @@ class Samples(Summary):
 
     @property
     def log_evidence(self) -> float:
-        """The log of the integral of the density over the bounds; or NaN, with a warning."""
+        """The log of the density's integral: with a prior, the log marginal likelihood.
+
+        It is NaN, with a warning that says why, if it could not be estimated.
+        """
         return self._known_evidence().log
 
     @property
@@ -54,28 +79,94 @@ class Samples(Summary):
         return self._known_evidence().error
 
     def resample(self, n: int, seed: Any = 0) -> Any:
-        """`n` equally weighted draws, in random order."""
+        """Pick equally weighted draws, in random order.
+
+        Args:
+            n: How many. Beyond about `ess`, many are repeats.
+            seed: As for `sample`.
+
+        Returns:
+            Draws laid out as `draws` is, with `n` rows.
+
+        Raises:
+            ValueError: If the run kept no draws.
+
+        Example:
+            >>> import pisaa_jax as pj
+            >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
+            >>> samples.resample(5).shape
+            (5, 1)
+        """
         n, generator = whole_number("n", n), np.random.default_rng(seed_words(seed))
         weights = self._weights()
         chosen = generator.choice(len(weights), n, p=weights)
         return _each(lambda draws: draws[chosen], self.draws)
 
     def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Any:
-        """The target's mean of `f`, a function of one draw. By default, the mean draw."""
+        """The target's mean of a function.
+
+        Args:
+            f: A function of one draw, to a number, an array or a dict. By default, the draw itself.
+
+        Returns:
+            The mean, shaped as `f`'s value is.
+
+        Raises:
+            ValueError: If the run kept no draws.
+
+        Example:
+            >>> import pisaa_jax as pj
+            >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
+            >>> print(f"{samples.expectation(lambda x: x[0] > 2):.1f}")
+            0.5
+        """
         weights = self._weights()
         kept = np.flatnonzero(weights)
         values = map_rows(f, _each(lambda array: array[kept], self.draws))
         return _each(lambda v: np.tensordot(weights[kept], np.asarray(v), 1)[()], values)
 
     def quantile(self, q: ArrayLike) -> Any:
-        """The target's quantiles, shaped as one draw is, behind the axes of `q`."""
+        """The target's quantiles of each parameter.
+
+        Args:
+            q: A level or an array of levels, between 0 and 1.
+
+        Returns:
+            Quantiles shaped as one draw is, behind the axes of `q`.
+
+        Raises:
+            ValueError: If the run kept no draws, or a level is out of range.
+
+        Example:
+            >>> import pisaa_jax as pj
+            >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
+            >>> samples.quantile([0.16, 0.84]).round().tolist()
+            [[1.0], [3.0]]
+        """
         levels, weights = np.asarray(q, float), self._weights()
         if not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must lie between 0 and 1, got {q!r}")
         return _each(lambda draws: _quantile(draws, weights, levels), self.draws)
 
     def to_arviz(self) -> Any:
-        """The chains for ArviZ, with equal weights. Each keeps its own draws, in their order."""
+        """Hand equally weighted draws to ArviZ.
+
+        Each chain keeps its own draws, in their order. Importance samples are independent, and are
+        dealt into four chains. A parameter named `chain` or `draw` gains an underscore.
+
+        Returns:
+            ArviZ's `InferenceData` or `DataTree`.
+
+        Raises:
+            ImportError: If ArviZ is not installed.
+            ValueError: If the run kept no draws.
+
+        Example:
+            >>> import pisaa_jax as pj
+            >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
+            >>> list(samples.to_arviz().posterior.data_vars)  # doctest: +SKIP
+            ['x']
+        """
         try:
             import arviz
         except ImportError as error:

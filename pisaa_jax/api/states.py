@@ -17,7 +17,20 @@ ROUNDING = 8  # units in the last place, by which a discrete energy may miss the
 class States(Summary):
     """The outcome of `density_of_states`. Each question takes a number or an array.
 
-    One that lies outside `energy_range`, or below `lowest_temperature`, raises a ValueError.
+    Attributes:
+        nfev: The evaluations of the energy.
+        nit: The iterations of the chains.
+        success: Whether volumes were measured, and no signal ended the run.
+        message: Why the run ended.
+        diagnostics: Notes on what may be wrong, each with its remedy.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> states = pj.density_of_states(lambda x: x.sum(), [(0, 1)] * 2, iterations=10_000)
+        >>> round(states.log_fraction_below(0.1)), round(states.log_partition(0.05))
+        (-5, -6)
+        >>> round(states.heat_capacity(0.05)), states.heat_capacity_error(0.05) < 0.5
+        (2, True)
     """
 
     nfev: int
@@ -29,27 +42,87 @@ class States(Summary):
     _forbidden: float  # stands for an infinite energy
 
     def log_fraction_below(self, energy: ArrayLike) -> Any:
-        """The log of the share of the space at or below this energy."""
+        """The log of the share of the space at or below an energy.
+
+        Args:
+            energy: A number or an array.
+
+        Returns:
+            A number or an array, as was given.
+
+        Raises:
+            ValueError: If it is below `energy_range`, or nothing was measured.
+        """
         return _each(self._below, energy, _estimate)
 
     def log_fraction_below_error(self, energy: ArrayLike) -> Any:
-        """Its standard error."""
+        """The standard error of `log_fraction_below`.
+
+        Args:
+            energy: A number or an array.
+
+        Returns:
+            A number or an array, as was given.
+
+        Raises:
+            ValueError: If it is below `energy_range`, or nothing was measured.
+        """
         return _each(self._below, energy, jackknife_error)
 
     def log_partition(self, temperature: ArrayLike) -> Any:
-        """The log of the mean of `exp(-energy / temperature)` over the space."""
+        """The log of the mean of `exp(-energy / temperature)` over the space.
+
+        Args:
+            temperature: A number or an array.
+
+        Returns:
+            A number or an array, as was given.
+
+        Raises:
+            ValueError: If it is below `lowest_temperature`, or nothing was measured.
+        """
         return _each(self._partition, temperature, _estimate)
 
     def log_partition_error(self, temperature: ArrayLike) -> Any:
-        """Its standard error."""
+        """The standard error of `log_partition`.
+
+        Args:
+            temperature: A number or an array.
+
+        Returns:
+            A number or an array, as was given.
+
+        Raises:
+            ValueError: If it is below `lowest_temperature`, or nothing was measured.
+        """
         return _each(self._partition, temperature, jackknife_error)
 
     def heat_capacity(self, temperature: ArrayLike) -> Any:
-        """The variance of the energy at this temperature, over the temperature squared."""
+        """The variance of the energy at a temperature, over the temperature squared.
+
+        Args:
+            temperature: A number or an array.
+
+        Returns:
+            A number or an array, as was given.
+
+        Raises:
+            ValueError: If it is below `lowest_temperature`, or nothing was measured.
+        """
         return _each(self._capacity, temperature, _estimate)
 
     def heat_capacity_error(self, temperature: ArrayLike) -> Any:
-        """Its standard error."""
+        """The standard error of `heat_capacity`.
+
+        Args:
+            temperature: A number or an array.
+
+        Returns:
+            A number or an array, as was given.
+
+        Raises:
+            ValueError: If it is below `lowest_temperature`, or nothing was measured.
+        """
         return _each(self._capacity, temperature, jackknife_error)
 
     @property

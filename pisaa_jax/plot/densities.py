@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 
 from pisaa_jax.api.samples import Samples, columns
 from pisaa_jax.core.problem import Problem
@@ -23,12 +24,27 @@ Heights = Callable[[np.ndarray], np.ndarray]  # from rows of coordinates to log 
 def draws(
     samples: Samples,
     logdensity: Callable[[Any], Any] | Problem | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     coordinates: tuple[int, int] = (0, 1),
-) -> Any:
+) -> Axes:
     """Equally weighted draws of two coordinates, or a histogram if there is only one.
 
-    In one or two dimensions, `logdensity`, a function of one draw, is shown behind them.
+    Args:
+        samples: The result of `sample`.
+        logdensity: A function of one draw, to show behind draws in one or two dimensions.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+        coordinates: The places of the two to show. Those of a dict count by sorted key.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If a coordinate does not exist, or `logdensity` has over two dimensions.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2)
+        >>> ax = pj.plot.draws(samples, lambda x: -(x @ x) / 2)
     """
     resampled = samples.resample(20_000)
     leaves, structure = jax.tree.flatten(resampled)

@@ -6,6 +6,7 @@ import textwrap
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import ConnectionStyle, FancyArrowPatch
 from matplotlib.path import Path
@@ -22,8 +23,22 @@ LONE_NODES_PER_ROW = 8
 PASSES = 30
 
 
-def network(problem: Network, x: Any, ax: Any = None) -> Any:
-    """A learned network. Dashed arrows could equally well point the other way."""
+def network(problem: Network, x: Any, ax: Axes | None = None) -> Axes:
+    """A learned network. Dashed arrows could equally well point the other way.
+
+    Args:
+        problem: The problem, from `problems.bayesian_network`.
+        x: A network, such as `result.x`.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> problem = pj.problems.bayesian_network([[0, 0], [1, 1]] * 10)
+        >>> ax = pj.plot.network(problem, pj.minimize(problem, iterations=20).x)
+    """
     edges, undecided = problem.edges(x), problem.undecided(x)
     places, routes = _layout(problem.nodes, edges)
     corners = np.array(list(places.values()))

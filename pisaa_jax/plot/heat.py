@@ -1,8 +1,7 @@
 """What a density of states says about temperature."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from pisaa_jax.api.states import States
@@ -11,8 +10,28 @@ from pisaa_jax.plot.canvas import BLUE, axes_or_new
 POINTS = 50
 
 
-def heat_capacity(states: States, temperatures: ArrayLike | None = None, ax: Any = None) -> Any:
-    """The heat capacity against temperature, in a band of two errors. A peak is a transition."""
+def heat_capacity(
+    states: States, temperatures: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
+    """The heat capacity against temperature, in a band of two errors. A peak is a transition.
+
+    Args:
+        states: The result of `density_of_states`.
+        temperatures: Where to draw it. By default, a range that the energies suggest.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `states` is another kind of result.
+        ValueError: If a temperature is below `states.lowest_temperature`.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> states = pj.density_of_states(lambda x: x.sum(), [(0, 1)] * 2, iterations=10_000)
+        >>> ax = pj.plot.heat_capacity(states, [0.05, 0.1, 0.2, 0.5])
+    """
     if not isinstance(states, States):
         raise TypeError(f"heat_capacity draws a result of density_of_states, got {type(states)}")
     is_chosen = temperatures is None

@@ -21,9 +21,22 @@ TAIL = 0.001  # left out at each end, so that one far draw does not squeeze the 
 
 
 def corner(samples: Samples, parameters: Sequence[int | str] | None = None) -> "Figure":
-    """A figure of histograms, and of the regions that hold 68, 95 and 99% of each pair.
+    """Histograms of parameters, and the regions that hold 68, 95 and 99% of each pair.
 
-    `parameters` are places, or names as `print(samples)` shows them. Default: the first eight.
+    Args:
+        samples: The result of `sample`.
+        parameters: Places, or names as `print(samples)` shows them. By default, the first eight.
+
+    Returns:
+        A new matplotlib figure.
+
+    Raises:
+        ValueError: If a parameter does not exist.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2)
+        >>> figure = pj.plot.corner(samples)
     """
     from matplotlib import pyplot  # only here, because it chooses a display backend
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pisaa_jax.api.result import Result
@@ -10,10 +11,23 @@ from pisaa_jax.api.samples import Samples
 from pisaa_jax.plot.canvas import BLUE, ORANGE, axes_or_new
 
 
-def convergence(result: Result, ax: Any = None, label: str | None = None) -> Any:
+def convergence(result: Result, ax: Axes | None = None, label: str | None = None) -> Axes:
     """The best energy against evaluations: the replicates' median, in a band of their range.
 
-    With a `label`, several results can share the axes.
+    Args:
+        result: The result of `minimize`.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+        label: A name for the line, so that several results can share the axes.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: If `result` is from `sample`.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> ax = pj.plot.convergence(pj.minimize(lambda x: x @ x, [(-1, 2)] * 2))
     """
     if isinstance(result, Samples):
         raise TypeError("convergence draws a result of minimize; for samples, use draws or visits")
@@ -36,18 +50,44 @@ def convergence(result: Result, ax: Any = None, label: str | None = None) -> Any
     return ax
 
 
-def weights(result: Result | Samples, ax: Any = None) -> Any:
-    """The learned bias θ of each subregion, one line for each replicate."""
+def weights(result: Result | Samples, ax: Axes | None = None) -> Axes:
+    """The learned bias θ of each subregion, one line for each replicate.
+
+    Args:
+        result: The result of `minimize` or `sample`, from a run with chains.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2, iterations=300)
+        >>> ax = pj.plot.weights(samples)
+    """
     ax, theta = axes_or_new(ax), result.statistics.theta
     centred = theta - np.nanmax(theta, axis=1, keepdims=True, initial=-np.inf)
     lines = ax.plot(centred.T, marker=".", color=BLUE, alpha=0.7)
     ax.set(ylabel="θ, relative to its largest", title="The bias: a higher θ pushes chains away")
     ax.legend(lines[:1], ["a line for each replicate"])
-    return _by_subregion(ax)
+    return _by_subregion(_noting_no_chains(ax, result))
 
 
-def visits(result: Result | Samples, ax: Any = None) -> Any:
-    """The share of time spent in each subregion, against the desired share π."""
+def visits(result: Result | Samples, ax: Axes | None = None) -> Axes:
+    """The share of time spent in each subregion, against the desired share π.
+
+    Args:
+        result: The result of `minimize` or `sample`, from a run with chains.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2, iterations=300)
+        >>> ax = pj.plot.visits(samples)
+    """
     ax, statistics = axes_or_new(ax), result.statistics
     subregions = np.arange(statistics.visits.shape[1])
     ax.bar(subregions, statistics.visits.mean(0), color=BLUE, label="visited")
@@ -55,11 +95,24 @@ def visits(result: Result | Samples, ax: Any = None) -> Any:
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.set(ylabel="share of visits", title="Where the chains spent their time")
     ax.legend()
-    return _by_subregion(ax)
+    return _by_subregion(_noting_no_chains(ax, result))
 
 
-def acceptance(result: Result | Samples, ax: Any = None) -> Any:
-    """The share of each move's proposals that were accepted."""
+def acceptance(result: Result | Samples, ax: Axes | None = None) -> Axes:
+    """The share of each move's proposals that were accepted.
+
+    Args:
+        result: The result of `minimize` or `sample`, from a run with chains.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2, iterations=300)
+        >>> ax = pj.plot.acceptance(samples)
+    """
     ax, statistics = axes_or_new(ax), result.statistics
     rates = statistics.accepted / np.maximum(statistics.proposed, 1)
     bars = ax.barh(np.arange(len(rates)), rates, color=BLUE, tick_label=statistics.moves)
@@ -68,6 +121,13 @@ def acceptance(result: Result | Samples, ax: Any = None) -> Any:
     ax.set(xlim=(0, max(1, rates.max() + 0.45)), xticks=np.linspace(0, 1, 5))
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.set(xlabel="proposals accepted", title="Acceptance by move", ylim=(len(rates) - 0.4, -0.6))
+    return _noting_no_chains(ax, result)
+
+
+def _noting_no_chains(ax: Any, result: Result | Samples) -> Any:
+    if not result.statistics.proposed.any():
+        words = "This run needed no chains.\nGive iterations to run them."
+        ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", va="center")
     return ax
 
 

@@ -3,14 +3,31 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from pisaa_jax.plot.canvas import BLUE, GREY, ORANGE, axes_or_new
 from pisaa_jax.problems.image import Image
 from pisaa_jax.problems.protein import Protein
 
 
-def fold(protein: Protein, x: Any, ax: Any = None) -> Any:
-    """A folded chain. A 3-D protein needs axes with `projection="3d"`."""
+def fold(protein: Protein, x: Any, ax: Axes | None = None) -> Axes:
+    """A folded chain.
+
+    Args:
+        protein: The problem, from `problems.ab_protein`.
+        x: Its angles, such as `result.x`.
+        ax: The axes to draw on, with `projection="3d"` for a 3-D protein. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the axes' projection does not fit the protein.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> ax = pj.plot.fold(pj.problems.ab_protein(13), [0.4] * 11)
+    """
     in_space = protein.dim == 3
     ax = axes_or_new(ax, (6, 5), projection="3d" if in_space else None)
     if in_space != (ax.name == "3d"):
@@ -32,8 +49,22 @@ def fold(protein: Protein, x: Any, ax: Any = None) -> Any:
     return ax
 
 
-def restoration(image: Image, x: Any, ax: Any = None) -> Any:
-    """The observed image beside the restored one."""
+def restoration(image: Image, x: Any, ax: Axes | None = None) -> Axes:
+    """The observed image beside the restored one.
+
+    Args:
+        image: The problem, from `problems.image_restoration`.
+        x: The restored pixels, such as `result.x`.
+        ax: The matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pisaa_jax as pj
+        >>> image = pj.problems.image_restoration([[1, 0], [1, 1]])
+        >>> ax = pj.plot.restoration(image, image.observed)
+    """
     height, width = image.observed.shape
     ax, gap = axes_or_new(ax, (10, np.clip(4.8 * height / width + 0.8, 2, 10))), width / 25
     for left, pixels, name in ((0, image.observed, "Observed"), (width + gap, x, "Restored")):

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 
-from pisaa_jax.api import resuming, settings
+from pisaa_jax.api import memory, resuming, settings
 from pisaa_jax.api.journalling import journalling
 from pisaa_jax.api.options import Options
 from pisaa_jax.core.plan import Arrays, Plan
-from pisaa_jax.core.platforms import default_devices, local_cpu
+from pisaa_jax.core.platforms import computing, default_devices, local_cpu, suitable
 from pisaa_jax.intake.objective import Objective
 from pisaa_jax.runtime import signals
 from pisaa_jax.runtime.clock import Clock
@@ -40,10 +40,12 @@ class Run:
     def __init__(self, objective: Objective, options: Options, started: float) -> None:
         self._objective, self._options, host = objective, options, objective.host
         devices = [local_cpu()] if host else options.devices or default_devices()
+        devices = suitable(devices, objective.x64)
         self.sizes = population, replicates = settings.choose_sizes(objective, options, devices)
         if not options.traits.sharing:
             population, replicates = 1, population * replicates
         self.fleet = Fleet(devices, replicates, population, host.run if host else None)
+        memory.require_room(objective, self.fleet.chains_at_once, devices[0])
         self.clock = Clock(options.budget, started, self.fleet.agree)
         shows_bar = options.progress and self.fleet.leads
         self.watcher = Watcher(self.clock, shows_bar, options.callback, objective.decode)
@@ -84,7 +86,8 @@ class Run:
 @contextlib.contextmanager
 def running(objective: Objective, options: Options, started: float) -> Iterator[Run]:
     resuming.settle_options(options)
-    with jax.enable_x64(objective.x64):
+    # A Python objective keeps the caller's device; the programs that serve it have their own.
+    with jax.enable_x64(True) if objective.host else computing(objective.x64, options.devices):
         run = Run(objective, options, started)
         closing, saves = contextlib.closing, options.checkpoint is not None
         with closing(run.watcher), signals.stopping(run.clock, saves), closing(run.fleet):

@@ -1,7 +1,9 @@
 """Operations that are written differently for the CPU. The choice is made when they are lowered,
 so one trace serves every platform, and `lax.platform_dependent` need not trace two branches."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import jax
 from jax import Array
@@ -9,6 +11,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 Unary = Callable[[Array], Array]
+Device: TypeAlias = Any  # `jax.Device`, which type checkers do not take for a type
 
 
 def elementwise(name: str, on_cpu: Unary, elsewhere: Unary) -> Primitive:
@@ -22,16 +25,33 @@ def elementwise(name: str, on_cpu: Unary, elsewhere: Unary) -> Primitive:
     return primitive
 
 
-def default_devices() -> list[jax.Device]:  # type: ignore[valid-type]
+def default_devices() -> list[Device]:
     """All devices, unless the caller has chosen one, or a platform, with `jax.default_device`."""
     chosen = jax.config.values["jax_default_device"]
     return [chosen] if isinstance(chosen, jax.Device) else jax.devices(chosen)
 
 
-def local_cpu() -> jax.Device:  # type: ignore[valid-type]
+def local_cpu() -> Device:
     """For the programs that serve a Python objective: the caller's choice, if that is a CPU."""
     cpus = jax.local_devices(backend="cpu")
     return next((device for device in default_devices() if device in cpus), cpus[0])
+
+
+def suitable(devices: list[Device], x64: bool) -> list[Device]:
+    """The CPU in place of TPUs, for float64: they emulate it slowly, and only in part."""
+    return [local_cpu()] if x64 and devices[0].platform == "tpu" else devices
+
+
+@contextlib.contextmanager
+def computing(x64: bool, devices: list[Device] | None = None) -> Iterator[None]:
+    """In this precision, and by default on a suitable platform for it or for these devices."""
+    usual = default_devices()
+    platform = suitable(devices or usual, x64)[0].platform
+    with contextlib.ExitStack() as settings:
+        settings.enter_context(jax.enable_x64(x64))
+        if platform != usual[0].platform:
+            settings.enter_context(jax.default_device(jax.local_devices(backend=platform)[0]))
+        yield
 
 
 def platform_of(arguments: object = ()) -> str:
@@ -40,4 +60,4 @@ def platform_of(arguments: object = ()) -> str:
         for leaf in jax.tree.leaves(arguments):
             if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
                 return next(iter(leaf.devices())).platform
-    return default_devices()[0].platform  # type: ignore[attr-defined]
+    return default_devices()[0].platform

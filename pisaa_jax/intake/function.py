@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from pisaa_jax.core.compiling import jit
+from pisaa_jax.core.platforms import computing
 from pisaa_jax.core.problem import require_scalar, working_dtype
 from pisaa_jax.core.pytree import Closure, Constant, close
 from pisaa_jax.intake import conversions
@@ -84,7 +85,7 @@ class Function:
         """The energy that a search would get at `x`."""
         if (key := (program, x.tobytes())) not in self._values:
             self._spend()
-            with jax.enable_x64(program.x64):
+            with computing(program.x64):
                 self._values[key] = np.asarray(_on_rows(program, x[None]), float)[0]
         return self._values[key]
 
@@ -95,7 +96,8 @@ class Function:
     def plain(self, x: np.ndarray, x64: bool) -> np.ndarray:
         """`sign` times the value of a plain call, made once at each point."""
         if (key := (x64 and self.uses_jax, x.tobytes())) not in self._values:
-            with jax.enable_x64(x64), np.errstate(all="ignore"):
+            # As in the trace. By default, an accelerator's products have fewer digits.
+            with computing(x64), jax.default_matmul_precision("highest"), np.errstate(all="ignore"):
                 value = self._call_traceable(x)
             self.uses_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
             self._values[key] = self._signed(value)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from pisaa_jax.core.plan import Spread
+from pisaa_jax.core.platforms import Device
 from pisaa_jax.core.problem import working_dtype
 
 T = TypeVar("T")
@@ -22,9 +23,9 @@ def cores() -> int:
     return len(available(0)) if available else os.cpu_count() or 1
 
 
-def block_size(devices: Sequence[jax.Device], replicates: int, population: int) -> int:  # type: ignore[valid-type]
+def block_size(devices: Sequence[Device], replicates: int, population: int) -> int:
     """The replicates that run side by side. On CPU the devices do not change it, nor rounding."""
-    if devices[0].platform == "cpu":  # type: ignore[attr-defined]
+    if devices[0].platform == "cpu":
         most = min(CPU_LANES // population, replicates // max(2, cores()))
     else:
         most = replicates // len(devices)
@@ -36,7 +37,7 @@ class Fleet(Spread):
 
     def __init__(
         self,
-        devices: Sequence[Any],
+        devices: Sequence[Device],
         replicates: int,
         population: int,
         serve: Callable[[Callable[[], Any]], Any] | None = None,
@@ -54,6 +55,12 @@ class Fleet(Spread):
         # A process with no block of its own repeats the first, so that all can gather alike.
         own = range(rank, self.blocks, count) or range(1)
         self._homes = {index: local[index // count % len(local)] for index in own}
+        # In one memory, which all the devices of a CPU share.
+        together = min(len(own), max(cores(), len(devices)))
+        if devices[0].platform != "cpu":
+            together = -(-together // len(local))
+            population = -(-population // len(devices)) if is_shared else population
+        self.chains_at_once = together * self.block * population
 
     def place(self, build: Callable[[int], T]) -> tuple[T, ...]:
         def put(index: int) -> Any:

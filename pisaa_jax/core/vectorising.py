@@ -11,11 +11,13 @@ operation at a time is left to `vmap` whole: effects, mutable references and out
 
 import collections
 import functools
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
@@ -25,7 +27,9 @@ from pisaa_jax.core import jaxprs
 from pisaa_jax.core.compiling import store
 from pisaa_jax.core.lane_rules import Tagged, apply_in_place, widen
 
-REGISTER = 16  # float32 lanes
+_FEATURES = np.show_config(mode="dicts").get("SIMD Extensions", {})
+# Float32 lanes. NumPy has asked the processor whether it has AVX-512.
+REGISTER = 16 if re.search("AVX512|X86_V4", str(_FEATURES.get("found"))) else 8
 
 Flat = Callable[..., list[Array]]
 

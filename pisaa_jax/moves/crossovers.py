@@ -61,8 +61,9 @@ def _snooker(random: Random, x: Array, context: Context) -> Proposal:
     reversible = jnp.isfinite(stretch)
     if space.has_periods:
         # Past half a period, the way back would follow another line.
-        beyond = 2 * jnp.abs((1 + stretch) * away * space.scale) > space.upper - space.lower
-        reversible &= total(jnp.where(space.periodic & beyond, 1.0, 0.0)) == 0
+        reach = jnp.where(space.periodic, (space.upper - space.lower) / 2, jnp.inf)
+        beyond = jnp.abs(store(1 + stretch) * away * space.scale) > reach
+        reversible &= total(store(jnp.where(beyond, 1.0, 0.0))) == 0
     moved = x + store(jnp.where(reversible, stretch, 0.0)) * away * space.scale
     return Proposal(moved, jnp.where(reversible, log_correction, -jnp.inf), noise=noise)
 

@@ -35,17 +35,17 @@ def ring_pairs(repulsion: np.ndarray, attraction: np.ndarray) -> Pairs:
     return Pairs(*(weight * matrix[first, second] for matrix in (repulsion, attraction)))
 
 
-def positions(bonds: Array) -> Array:
-    """From `(dim, n - 1)` bonds to `(dim, n)` monomers, the first at the origin."""
-    return _running_sum(jnp.pad(bonds, ((0, 0), (1, 0))))
+def _ring(bonds: Array, first: int, end: int) -> Array:
+    """From `(dim, n - 1)` bonds to the monomers `first` to `end`, counted round the ring."""
+    monomers = np.arange(first, end, dtype="i4") % (bonds.shape[1] + 1)
+    return store(lookup(_sums_before(bonds), (slice(None), monomers)))
 
 
 @jax.custom_jvp
 def pair_energy(bonds: Array, pairs: Pairs) -> Array:
     """The sum over all pairs of monomers that are not bonded."""
     reach, n = pairs.repulsion.shape
-    points = positions(bonds)
-    ring = store(jnp.concatenate([points, points[:, :reach]], axis=1))
+    ring = _ring(bonds, 0, n + reach)
 
     def at_offset(k: int) -> Array:
         inverse = 1 / sum((axis[:n] - axis[k : k + n]) ** 2 for axis in ring)
@@ -62,8 +62,7 @@ def _derivative(primals: tuple[Array, Pairs], tangents: tuple[Array, Pairs]) -> 
 
 def _gradient(bonds: Array, pairs: Pairs) -> Array:
     reach, n = pairs.repulsion.shape
-    points = positions(bonds)
-    ring = store(jnp.concatenate([points[:, n - reach :], points, points[:, :reach]], axis=1))
+    ring = _ring(bonds, -reach, n + reach)
     # Stiffnesses start `reach` monomers early, so that those behind a monomer are a slice too.
     ahead = np.arange(n + reach, dtype="i4") + np.arange(1, reach + 1, dtype="i4")[:, None]
     repulsion, attraction = store([jnp.concatenate([c[:, n - reach :], c], 1) for c in pairs])
@@ -80,19 +79,23 @@ def _gradient(bonds: Array, pairs: Pairs) -> Array:
 
     by_monomer = _add(pull(k) + pull(-k) for k in range(1, reach + 1))
     # A bond carries all later monomers; their forces balance those on the earlier ones.
-    return store(-_running_sum(store(by_monomer))[:, :-1])
+    return store(-_sums_before(store(by_monomer[:, :-1]))[:, 1:n])
 
 
-def _running_sum(values: Array) -> Array:
-    """`cumsum` along the last axis: within blocks of about `sqrt(n)`, then across them."""
+def _sums_before(values: Array) -> Array:
+    """0 and then `cumsum` along the last axis, and some spare entries.
+
+    It adds up within blocks of about `sqrt(n)`, and then across them.
+    """
     dim, n = values.shape
-    width = math.isqrt(n - 1) + 1
-    count = -(-n // width)
-    blocks = store(jnp.pad(values, ((0, 0), (0, count * width - n)))).reshape(dim, count, width)
+    width = math.isqrt(n) + 1
+    count = n // width + 1
+    padded = jnp.pad(values, ((0, 0), (1, count * width - n - 1)))
+    blocks = store(padded).reshape(dim, count, width)
     reaches, follows = np.tri(width, dtype=values.dtype), np.tri(count, k=-1, dtype=values.dtype)
     within = store(_add(blocks[..., i, None] * reaches[None, None, :, i] for i in range(width)))
     before = store(_add(within[:, i, -1, None] * follows[None, :, i] for i in range(count)))
-    return store(within + before[..., None]).reshape(dim, -1)[:, :n]
+    return (within + before[..., None]).reshape(dim, -1)
 
 
 def _add(terms: Iterable[Array]) -> Array:

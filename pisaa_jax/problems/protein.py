@@ -109,7 +109,7 @@ def _coefficients(sequence: str, model: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _energy(x: Array, pairs: Pairs, dim: int, model: str) -> Array:
-    bonds = store(_bonds(jnp.asarray(x), dim, jnp, sin_turns))
+    bonds = store(_bonds(jnp.asarray(x), dim, jnp, lambda turns: store(sin_turns(turns))))
     return pair_energy(bonds, pairs) + sum(map(total, store(_backbone_terms(bonds, model))))
 
 

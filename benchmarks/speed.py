@@ -1,10 +1,6 @@
 """Speed against plain compiled loops, and where the time goes."""
 
-import gzip
-import json
 import sys
-import tempfile
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -27,10 +23,10 @@ OPERATIONS = {
 }
 
 
-def race(problem, grid, replicates, iterations):
+def race(problem, grid, population, replicates, iterations):
     """Nanoseconds per proposal of the Numba loop, C's and `minimize`: the best of some turns.
 
-    The plain loop runs a replicate on each core. It is a quarter as long, to take as much time.
+    The plain loops run a replicate on each core. They are shorter, to take about as much time.
     """
     if hasattr(problem, "sequence"):
         energy, data = plain_loop.protein, _coefficients(problem.sequence, problem.model)
@@ -43,29 +39,28 @@ def race(problem, grid, replicates, iterations):
 
     def plain(count):
         def one(seed):
-            return plain_loop.run(energy, data, *space, CHAINS, count, *plain_loop.seeded(seed))
+            return plain_loop.run(energy, data, *space, population, count, *plain_loop.seeded(seed))
 
         return timed(lambda: on_all_cores(one, replicates))[0] / count
 
     def in_c(count):
         def one(seed):
-            return built.run(x.size, *model, *space[1:], CHAINS, count, plain_loop.seeded(seed)[0])
+            return built.run(
+                x.size, *model, *space[1:], population, count, plain_loop.seeded(seed)[0]
+            )
 
         return timed(lambda: on_all_cores(one, replicates))[0] / count if built else np.inf
 
     def ours(count):
-        sizes = {"population": CHAINS, "replicates": replicates, "iterations": count}
+        sizes = {"population": population, "replicates": replicates, "iterations": count}
         with common.optimised():
             return timed(lambda: pj.minimize(problem, **sizes, **keywords))[0] / count
 
     built, model = plain_c.library(), plain_c.model(data)
     assert not built or np.isclose(built.energy(x, x.size, *model), problem.energy(x), rtol=1e-3)
     plain(1), ours(1)  # compile
-    short = iterations // 4
-    runs = [
-        (plain(short), in_c(short), ours(iterations)) for _ in range(1 if replicates > 8 else 3)
-    ]
-    return 1e9 * np.min(runs, axis=0) / (replicates * CHAINS)
+    runs = [(plain(iterations // 8), in_c(iterations // 2), ours(iterations)) for _ in range(3)]
+    return 1e9 * np.min(runs, axis=0) / (replicates * population)
 
 
 def alone(function, size, lanes=LANES, calls=2000):
@@ -92,19 +87,17 @@ def arithmetic_limit():
 
 
 def continuous():
-    common.print_header("Problem", "Replicates", "Numba, ns", "C, ns", "pisaa_jax, ns", "Ratio")
+    common.print_header("Problem", "Sizes", "Numba, ns", "C, ns", "pisaa_jax, ns", "Ratio to C")
     ours = {}
     for name, (build, grid) in common.SPEED_CASES.items():
-        iterations = 48_000 if "Rastrigin" in name else 16_000
-        for replicates in (max(2, cores()), 8, 48):
-            *theirs, time = race(build(), grid, replicates, iterations // (1 + replicates // 16))
-            ours[name, replicates] = time
-            print_row(
-                name,
-                replicates,
-                *(f"{each:.0f}" for each in (*theirs, time)),
-                f"{min(theirs) / time:.1f}x",
-            )
+        chosen = pj.minimize(build(), iterations=1, **common.plain_settings(*grid)).settings
+        default = chosen["population"], chosen["replicates"]
+        for label, sizes in ("default, ", default), ("", (CHAINS, 8)):
+            iterations = (800_000 if "Rastrigin" in name else 160_000) // sizes[1]
+            times = race(build(), grid, *sizes, iterations)
+            ours[name] = times[-1]
+            cells = (f"{time:.0f}" for time in times)
+            print_row(name, label + "{} x {}".format(*sizes), *cells, f"{times[1] / times[2]:.2f}x")
 
     limit = arithmetic_limit()
     print(f"\nArithmetic limit: {limit:.0f} operations a nanosecond.")
@@ -112,11 +105,11 @@ def continuous():
     for name, (build, _) in common.SPEED_CASES.items():
         problem, size = build(), build().space.lower.size
         energy = alone(problem.evaluate, size)
-        # With 32 chains side by side, as the default settings run gradients.
-        both = alone(jax.value_and_grad(problem.evaluate), size, 32) / alone(
-            problem.evaluate, size, 32
+        # With 64 chains side by side, as the default settings run gradients.
+        both = alone(jax.value_and_grad(problem.evaluate), size, 64) / alone(
+            problem.evaluate, size, 64
         )
-        rest, used = 1 - energy / ours[name, 8], OPERATIONS[name] / energy / limit
+        rest, used = 1 - energy / ours[name], OPERATIONS[name] / energy / limit
         print_row(name, f"{energy:.0f}", f"{rest:.0%}", f"{used:.0%}", f"{both:.1f} energies")
 
 
@@ -153,26 +146,7 @@ def discrete():
     )
 
 
-def launches():
-    """Kernels run in an iteration, from the profiler's record of the compiled program."""
-    common.print_header("Problem", "Kernel launches an iteration")
-    for name, (build, grid) in common.SPEED_CASES.items():
-        keywords = common.plain_settings(*grid)
-        del keywords["polish"]
-        algorithm = pj.pisaa(build(), CHAINS, **keywords)
-        states = jax.vmap(algorithm.init)(jax.random.split(jax.random.key(0), 4))
-        jax.block_until_ready(pj.run(algorithm, states, 600, 1))
-        with tempfile.TemporaryDirectory() as folder:
-            with jax.profiler.trace(folder):
-                jax.block_until_ready(pj.run(algorithm, states, 600, 1))
-            with gzip.open(next(Path(folder).rglob("*.trace.json.gz"))) as record:
-                events = json.load(record)["traceEvents"]
-        names = [event["name"] for event in events if "hlo_op" in event.get("args", {})]
-        kernels = [name for name in names if not name.startswith(("while", "cond", "call", "end"))]
-        print_row(name, f"{len(kernels) / 600:.0f}")
-
-
 if __name__ == "__main__":
     common.print_machine()
-    for table in sys.argv[1:] or ("continuous", "launches", "discrete"):
+    for table in sys.argv[1:] or ("continuous", "discrete"):
         globals()[table]()

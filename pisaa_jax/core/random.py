@@ -100,9 +100,9 @@ class Random:
             return store(jnp.sqrt(-2 * jnp.log(radial)) * sin_turns(turns))
         # In three loops: as one, each number would wait on too long a chain of operations.
         size = math.prod(shape)
-        uniform = store(self.uniform((2, (size + 1) // 2)))
-        radius = store(jnp.sqrt(-2 * jnp.log(uniform[:1])))
-        pairs = radius * sin_turns(uniform[1:] + np.array([[0.0], [0.25]], self._dtype))
+        half = 1, (size + 1) // 2
+        radius, turns = store((jnp.sqrt(-2 * jnp.log(self.uniform(half))), self.uniform(half)))
+        pairs = radius * sin_turns(turns + np.array([[0.0], [0.25]], self._dtype))
         return store(pairs).ravel()[:size].reshape(shape)
 
     def integer(self, bound: Any, shape: tuple[int, ...] = ()) -> Array:

@@ -23,7 +23,7 @@ class Target(NamedTuple):
     def log_ratio(self, replicate: Array, old: Array, new: Array, change: Array) -> Array:
         """Log density at energy `new` over that at `old`; `change` is their exact difference."""
         before, after = self.locate(replicate, old), self.locate(replicate, new)
-        theta, row = self.theta.ravel(), replicate * self.partition.subregions
+        theta, row = store(self.theta.ravel()), replicate * self.partition.subregions
         bias = store(lookup(theta, store(row + before)) - lookup(theta, store(row + after)))
         ratio = bias - change / self.temperature
         # A chain outside the support wanders freely until it finds it.

@@ -27,7 +27,7 @@ def default_moves() -> tuple[tuple[Move, float], ...]:
 def _read(table: Array, index: tuple[Array | int, Array]) -> Array:
     """Once, where XLA would repeat the look-up for each reader."""
     row, column = index
-    return store(lookup(table.ravel(), store(row * table.shape[1] + column)))
+    return store(lookup(store(table.ravel()), store(row * table.shape[1] + column)))
 
 
 def _local(propose: Any) -> Move:

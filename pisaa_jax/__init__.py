@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from pisaa_jax import moves, plot, presets, problems
+    from pisaa_jax.api.curve_fit import curve_fit
     from pisaa_jax.api.density_of_states import density_of_states
     from pisaa_jax.api.least_squares import least_squares
     from pisaa_jax.api.minimize import minimize
@@ -34,6 +35,7 @@ _HOMES = {
     "Result": "api.result",
     "Samples": "api.samples",
     "States": "api.states",
+    "curve_fit": "api.curve_fit",
     "density_of_states": "api.density_of_states",
     "least_squares": "api.least_squares",
     "minimize": "api.minimize",
@@ -59,6 +61,7 @@ __all__ = [
     "Result",
     "Samples",
     "States",
+    "curve_fit",
     "density_of_states",
     "least_squares",
     "minimize",

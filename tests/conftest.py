@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import signal
@@ -7,7 +8,7 @@ import jax
 import pytest
 
 from pisaa_jax.core import compiling
-from pisaa_jax.search import programs
+from pisaa_jax.search import chains
 from tests.helpers import compile_hastily
 
 ROOT = Path(__file__).parent.parent
@@ -44,7 +45,7 @@ def room_for_programs():
 def optimised(monkeypatch):
     """Compile searches and new programs as users do, even under `--hasty`."""
     monkeypatch.setattr(compiling, "compiler_options", USERS_OPTIONS)
-    monkeypatch.setattr(programs, "_programs", {})
+    monkeypatch.setattr(chains, "_program", functools.cache(chains._program.__wrapped__))
 
 
 @pytest.fixture(scope="session")

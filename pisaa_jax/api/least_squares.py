@@ -9,22 +9,60 @@ from pisaa_jax.api.result import Result
 
 
 def least_squares(
-    residuals: Callable[..., Any], bounds: Any = None, args: Any = (), **keywords: Any
+    residuals: Callable[..., Any],
+    bounds: Any = None,
+    args: Any = (),
+    *,
+    absolute_sigma: bool = False,
+    nan_policy: str | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    **keywords: Any,
 ) -> Result:
-    """Find the global minimum of the sum of squares of `residuals(x, *args)`, a vector.
+    """Find the global minimum of the sum of squares of `residuals(x, *args)`.
 
-    It takes the keywords of `minimize`. The result's `fun` is that sum, and its `covariance` is
-    that of the parameters, with the noise estimated from the residuals.
+    Args:
+        residuals: Returns an array of any shape, neither squared nor summed. A complex residual
+            counts as two, and a masked one is left out.
+        bounds: As for `minimize`.
+        args: Further arguments of `residuals`, such as the data.
+        absolute_sigma: True if the residuals are divided by known errors, which then set the
+            covariance. False estimates the noise from the residuals.
+        nan_policy: What to do with a residual that is NaN whatever the parameters: "raise", as
+            with None, or "omit".
+        loss: "linear", or a robust loss: "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: The residual beyond which a robust loss grows more slowly than the square.
+        **keywords: Those of `minimize`.
 
-    >>> import jax.numpy as jnp, numpy as np, pisaa_jax as pj
-    >>> t, y = np.arange(4.0), np.array([2.0, 1.2, 0.75, 0.45])
-    >>> fit = pj.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [(0, 10), (0, 5)])
-    >>> fit.x.round(2).tolist(), np.sqrt(np.diag(fit.covariance)).round(2).tolist()
-    ([2.0, 0.5], [0.01, 0.01])
+    Returns:
+        A result whose `fun` is the sum of squares, and whose `covariance` is the parameters'.
+
+    Raises:
+        ValueError: If a residual is always NaN, or the function returns a single number.
+
+    Examples:
+        >>> import jax.numpy as jnp, numpy as np, pisaa_jax as pj
+        >>> t, y = np.arange(4.0), np.array([2.0, 1.2, 0.75, 0.45])
+        >>> fit = pj.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [(0, 10), (0, 5)])
+        >>> fit.x.round(2).tolist(), np.sqrt(np.diag(fit.covariance)).round(2).tolist()
+        ([2.0, 0.5], [0.01, 0.01])
     """
+    own = {
+        "absolute_sigma": absolute_sigma,
+        "nan_policy": nan_policy,
+        "loss": loss,
+        "f_scale": f_scale,
+    }
+    return solved(
+        "least_squares", arguments("least_squares", residuals, bounds, args, **keywords) | own
+    )
+
+
+def arguments(caller: str, /, *given: Any, **keywords: Any) -> dict[str, Any]:
+    """All the arguments of `minimize`, by name."""
     try:
-        given = inspect.signature(minimize).bind(residuals, bounds, args, **keywords)
+        bound = inspect.signature(minimize).bind(*given, **keywords)
     except TypeError as error:
-        raise TypeError(f"least_squares() {error}") from None
-    given.apply_defaults()
-    return solved("least_squares", given.arguments)
+        raise TypeError(f"{caller}() {error}") from None
+    bound.apply_defaults()
+    return bound.arguments

@@ -12,6 +12,7 @@ from pisaa_jax.api.solving import solve
 from pisaa_jax.core.checks import is_traced
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
+from pisaa_jax.intake import residuals
 from pisaa_jax.intake.constraints import read_composite, read_constraints
 from pisaa_jax.intake.objective import read_objective
 from pisaa_jax.runtime.signals import one_call
@@ -85,17 +86,27 @@ def minimize(
 @one_call
 def solved(task: str, given: dict[str, Any]) -> Result:
     """Given all the arguments of `minimize`, by name."""
-    started, options = time.monotonic(), Options.among(given)
-    constraints, has_residuals = read_constraints(given["constraints"]), task == "least_squares"
-    read, call = read_objective, Call(task, given["fun"], given["args"])
-    if constraints or has_residuals:
-        read = functools.partial(
-            read_composite, constraints=constraints, has_residuals=has_residuals
-        )
-        call = call._replace(args=(call.args, [constraint[1:] for constraint in constraints]))
-    objective = read(
-        *(given[name] for name in FUNCTION),
+    started, options, is_fit = time.monotonic(), Options.among(given), task == "least_squares"
+    constraints, call = (
+        read_constraints(given["constraints"]),
+        Call(task, given["fun"], given["args"]),
+    )
+    read = functools.partial(
+        read_objective,
         most_checks=options.budget.evaluations / 20,
         traced=is_traced(options.seed, options.temperature, options.gain, options.target),
     )
+    if constraints or is_fit:
+        read = functools.partial(
+            read_composite, constraints=constraints, has_residuals=is_fit, **read.keywords
+        )
+        call = call._replace(args=(call.args, [(c.args, *c.limits) for c in constraints]))
+    arguments = {name: given[name] for name in FUNCTION}
+    objective = (
+        residuals.read_fit(read, arguments, given, options.budget.evaluations / 10)
+        if is_fit
+        else read(**arguments)
+    )
+    if given.get("is_quiet") and objective.host is not None:
+        objective.host.warning = None
     return solve(objective, options, call, started)

@@ -12,9 +12,9 @@ import numpy as np
 
 from pisaa_jax.core.checks import finite_number, is_traced, whole_number
 from pisaa_jax.core.partition import Partition
+from pisaa_jax.core.plan import Budget
 from pisaa_jax.core.schedules import as_schedule
 from pisaa_jax.methods import METHODS, Method, as_pairs
-from pisaa_jax.runtime.clock import Budget
 
 
 @dataclasses.dataclass
@@ -37,6 +37,7 @@ class Options:
     callback: Callable[..., Any] | None = None
     checkpoint: Any = None
     devices: Any = None
+    absolute_sigma: bool = False  # of a fit: its residuals are in units of their known errors
     is_ceiling: bool = False  # the budget only limits a run that otherwise acts as one with none
 
     def __post_init__(self) -> None:

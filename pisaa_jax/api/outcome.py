@@ -1,172 +1,232 @@
-"""From a finished search to its `Result` and its notes."""
+"""From a finished search to its `Result`."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pisaa_jax.api import summary
-from pisaa_jax.api.messages import MESSAGES, NOT_BEGUN, NOT_FOUND
+from pisaa_jax.api import notes, summary
 from pisaa_jax.api.options import Options
-from pisaa_jax.api.result import History, Result
+from pisaa_jax.api.result import History, Minima, Result
 from pisaa_jax.core import schedules
-from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.intake.objective import Objective
-from pisaa_jax.search import annealing, ladder, storing, verdict
-from pisaa_jax.search.counts import total
-from pisaa_jax.search.recipe import Recipe
-from pisaa_jax.search.state import Noise, Search
-from pisaa_jax.search.team import Blocks, Team
+from pisaa_jax.runtime.clock import INTERRUPTIONS
+from pisaa_jax.search import chains, ladder, verdict
+from pisaa_jax.search.annealing import useful_rates
+from pisaa_jax.search.archive import Finish, Minimum
+from pisaa_jax.search.configuration import Configuration
+from pisaa_jax.search.state import Search
 
-HAMPERING = 0.5  # of the chains' proposals: fewer NaNs than this are just a boundary
+UNTRIED_ITERATIONS = 1000  # of the anneal that `settings` offers, where no chain has run
 
 
-def search_result(
+class Ending(NamedTuple):
+    """A search that is over. Points are flat, and as they were searched."""
+
+    x: np.ndarray
+    fun: float
+    replicate_x: np.ndarray
+    replicate_fun: np.ndarray
+    minima: tuple[Minimum, ...]
+    agreeing: int
+    iterations: int
+    evaluations: int
+    records: np.ndarray
+    reason: str
+    message: str
+    success: bool
+    notes: tuple[str, ...]
+    settings: dict[str, Any]
+    statistics: summary.Statistics
+    violation: float = 0.0
+    covariance: np.ndarray | None = None
+    reduced_chi_square: float | None = None
+
+    @property
+    def is_checkable(self) -> bool:
+        return self.reason not in INTERRUPTIONS and self.fun < math.inf
+
+
+def ending(
     objective: Objective,
     options: Options,
-    sizes: tuple[int, int],
-    algorithm: Algorithm,
-    team: Team,
-    blocks: Blocks,
+    configuration: Configuration,
+    search: Search,
     reason: str,
-) -> tuple[Result, np.ndarray]:
-    """Also return the best point as it was searched."""
-    states, report, (points, energies) = (
-        team.on_host(blocks),
-        team.report(blocks),
-        team.bests(blocks),
-    )
-    now: Any = [report.iterations, report.evaluations, states[0].annealing.temperature, *energies]
-    records = storing.history(states)
-    records = np.vstack([records[records[:, 1] < report.evaluations], now])
-    # Chains that share nothing ran as replicates of their own.
-    groups = np.arange(len(energies)).reshape(sizes[1], -1)
-    leaders = groups[np.arange(len(groups)), energies[groups].argmin(1)]
-    points, energies = points[leaders], energies[leaders].astype(float)
+    was_late: bool,
+) -> Ending:
+    (points, energies), host, noise = search.bests(), objective.host, search.noise
+    if (
+        host is not None and host.best_energy < energies.min()
+    ):  # it also saw any step that was dropped
+        points[energies.argmin()], energies[energies.argmin()] = host.best_x, host.best_energy
     for row, x in enumerate(points):
         exact = objective.problem.exact_energy(x) if np.isfinite(energies[row]) else None
         energies[row] = energies[row] if exact is None else exact
-    best, evidence = energies.argmin(), verdict.evidence(team.recipe, team.ending(blocks))
-    statistics, noise = _statistics(algorithm, states), states[0].noise
-    if is_noisy := noise is not None and noise.size > 0:
-        if noise.repeats > 0:
-            points[:], energies[:] = noise.x, noise.mean
-        notes = [_noise_note(noise)]
-    else:
-        notes = _doubts(evidence, energies) if reason not in ("target", "converged") else []
+    evidence, statistics = verdict.evidence(search), _statistics(configuration, search)
+    if noise is not None:
+        evidence = verdict.Evidence()
+        if noise.values.size:
+            points[:], energies[:] = noise.x, noise.values.mean()
+    minima = _nearest_first(configuration, search)
+    if (
+        minima
+        and minima[0] is not search.archive.minima[0]
+        and search.archive.best_energy <= energies.min() + search.archive.tolerance(energies.min())
+    ):
+        points[energies.argmin()] = minima[0].x
+    x, fun, evaluations = (
+        points[energies.argmin()],
+        float(energies.min()),
+        host.evaluations if host else search.evaluations,
+    )
+    is_infeasible = fun == math.inf and configuration.is_constrained and search.closest is not None
+    has_begun = (
+        search.iterations > 0
+        or bool(search.archive.minima)
+        or evaluations > max(configuration.chains, 20)
+    )
+    message, success = notes.message(
+        reason, evidence, fun, options.target, evaluations > 0, has_begun, is_infeasible
+    )
+    found = (
+        notes.of_noise(noise)
+        if noise
+        else notes.of_doubt(evidence, energies, search.archive.tolerance(fun), reason)
+    )
     # The default bias is a gentle push that is not meant to flatten the visits.
     if options.partition is not None and options.gain != 0 and options.traits.bias:
-        notes = summary.bias_notes(statistics) + notes
-    notes += _hindrances(objective, states, statistics)
+        found = summary.bias_notes(statistics) + found
+    found += notes.of_hindrances(objective, search, statistics, evidence)
+    now = [
+        search.iterations,
+        search.evaluations,
+        search.chains.temperature if search.chains else 0.0,
+        *energies,
+    ]
+    finished = [m for m in minima[1:] if m.finish > Finish.ABANDONED] if noise is None else []
+    return Ending(
+        search.closest[0] if is_infeasible and search.closest else x,
+        fun,
+        points,
+        energies,
+        (*minima[:1], *finished),
+        evidence.agreeing or int(fun < math.inf and noise is None),
+        search.iterations,
+        evaluations,
+        np.vstack([*(row for row in search.records if row[1] < search.evaluations), now]),
+        reason,
+        message,
+        success,
+        (*found, *[notes.SLOW_START] * (was_late and evidence.agreeing < 2)),
+        _chosen(options, configuration, search),
+        statistics,
+    )
 
-    message, success = MESSAGES[reason], reason not in ("SIGINT", "SIGTERM")
-    if not np.isfinite(energies[best]):
-        message, success = f"{NOT_FOUND if report.evaluations else NOT_BEGUN} {message}", False
-    elif options.target is not None and reason != "target":
-        message, success = f"The target was not reached. {message}", False
-    elif report.evaluations <= sizes[0] * sizes[1] and reason != "target":
-        message, success = f"The search had not begun: x is the best start. {message}", False
-    iteration, evaluations, temperatures = records[:, :3].T
-    progress = records[:, 3:].T[groups].min(1)
-    result = Result(
-        x=objective.decode(points[best]),
-        fun=float(energies[best]),
+
+def after(first: Ending, second: Ending) -> Ending:
+    """The second, with the first's iterations and records before its own."""
+    records = second.records + np.append(
+        [first.iterations, first.evaluations], 0 * second.records[0, 2:]
+    )
+    if records.shape[1] == first.records.shape[1]:
+        records = np.vstack([first.records, records])
+    return second._replace(iterations=first.iterations + second.iterations, records=records)
+
+
+def result(objective: Objective, ending: Ending) -> Result:
+    """No other value lies below `fun`, which is the user's function's own."""
+    fun, points, energies = (
+        ending.fun,
+        ending.replicate_x.astype(ending.x.dtype),
+        ending.replicate_fun,
+    )
+    progress, leader = ending.records[:, 3:].T, energies.argmin()
+    if energies[leader] < math.inf:
+        energies, progress = np.maximum(energies, fun), np.maximum(progress, fun)
+        points[leader], energies[leader], progress[leader, -1] = ending.x, fun, fun
+    iteration, evaluations, temperature = ending.records[:, :3].T
+    # The best point stands for the lowest minimum, which it is or has just improved on.
+    minima = [
+        Minimum(ending.x, fun, (), hits=ending.minima[0].hits if ending.minima else 1),
+        *ending.minima[1:],
+    ]
+    minima = minima if energies[leader] < math.inf else []
+    exact = [objective.problem.exact_energy(minimum.x) for minimum in minima]
+    depths = np.maximum(
+        [m.energy if own is None else own for m, own in zip(minima, exact, strict=True)], fun
+    )
+    order = np.argsort(depths, kind="stable")
+    return Result(
+        x=objective.decode(ending.x),
+        fun=fun,
         replicate_x=objective.decode(points),
         replicate_fun=energies,
-        nfev=objective.host.evaluations if objective.host else report.evaluations,
-        nit=report.iterations,
-        success=success,
-        agreeing=0 if is_noisy else int(evidence.agreeing),
-        message=message,
-        trace=History(iteration.astype(int), evaluations.astype(int), temperatures, progress),
-        settings=_chosen(options, sizes, algorithm, team.recipe, states),
-        diagnostics=tuple(notes),
-        statistics=statistics,
-    )
-    return result, points[best]
-
-
-def _doubts(evidence: verdict.Evidence, energies: np.ndarray) -> list[str]:
-    best = energies.min()
-    if evidence.is_mere_tie:
-        return [
-            f"{evidence.agreeing} searches reached {best:.7g}, but each at a different point. "
-            "Unless the function is symmetric or flat, a longer run may find a lower minimum."
-        ]
-    if evidence.agreeing >= 2 or not np.isfinite(best):
-        return []
-    if energies.max() > best + evidence.tolerance:
-        seen = (
-            f"The replicates disagree: one reached {best:.7g}, and the worst {energies.max():.7g}"
-        )
-    elif evidence.searches < 2:
-        seen = f"No second search, independent of the first, has confirmed {best:.7g}"
-    else:
-        seen = (
-            f"Only one independent search reached {best:.7g}; the next got {evidence.runner_up:.7g}"
-        )
-    return [f"{seen}. A longer run may find a lower minimum."]
-
-
-def _noise_note(noise: Noise) -> str:
-    if noise.repeats < 2:
-        return (
-            f"The objective is noisy, by about {noise.size:.2g}, and the run ended before "
-            "averaging: fun is the luckiest value seen, and too low."
-        )
-    deviation = np.sqrt(noise.squares / (noise.repeats - 1))
-    return (
-        f"The objective is noisy, by about {deviation:.2g}. x is an estimate of the best point, "
-        f"and fun the mean of {noise.repeats:.0f} new evaluations there, with a standard error "
-        f"of {deviation / np.sqrt(noise.repeats):.2g}. A larger budget gives a closer estimate."
+        nfev=ending.evaluations,
+        nit=ending.iterations,
+        success=ending.success,
+        agreeing=ending.agreeing,
+        message=ending.message,
+        trace=History(iteration.astype(int), evaluations.astype(int), temperature, progress),
+        settings=ending.settings,
+        diagnostics=(*ending.notes, *objective.notes),
+        statistics=ending.statistics,
+        minima=Minima(
+            objective.decode(
+                np.array([minimum.x for minimum in minima], ending.x.dtype).reshape(
+                    -1, *ending.x.shape
+                )[order]
+            ),
+            depths[order],
+            np.array([minimum.hits for minimum in minima], int)[order],
+        ),
+        constraint_violation=ending.violation,
+        covariance=ending.covariance,
+        _reduced_chi_square=ending.reduced_chi_square,
     )
 
 
-def _hindrances(
-    objective: Objective, states: Sequence[Search], statistics: summary.Statistics
-) -> list[str]:
-    notes, descents = [], [state.descents for state in states if state.descents is not None]
-    if objective.differentiable and descents:
-        was_tried = any(np.isfinite(one.lanes.energy).any() for one in descents)
-        if was_tried and not any(one.steepness > 0 or one.first_slope.any() for one in descents):
-            notes.append(
-                "The gradient was zero or NaN wherever it was tried, so it was not relied on."
-            )
-    elif objective.box and not (objective.differentiable or objective.host):
-        notes.append("JAX cannot differentiate the objective, so no gradient was used.")
-    if statistics.invalid > HAMPERING * statistics.proposed.sum():
-        notes.append(
-            f"{statistics.invalid / statistics.proposed.sum():.0%} of the proposals gave NaN or "
-            "minus infinity, which hampered the search. Narrow the bounds to where it is defined."
-        )
-    return notes
-
-
-def _statistics(algorithm: Algorithm, states: Sequence[Search]) -> summary.Statistics:
-    parts = [state.annealing for state in states]
-    proposed, accepted, invalid = (np.sum([total(p.tally[i]) for p in parts], 0) for i in range(3))
-    rows = [(part.chains.theta, part.chains.seen, total(part.tally.visits)) for part in parts]
-    theta, seen, visits = map(np.concatenate, zip(*rows, strict=True))
-    return summary.statistics(
-        algorithm, theta, seen, visits, proposed, accepted, int(np.sum(invalid))
+def _nearest_first(configuration: Configuration, search: Search) -> list[Minimum]:
+    """Of the minima that are equally deep, the one nearest to `x0` is the answer."""
+    minima = [*search.archive.minima]
+    if configuration.x0 is None or not (configuration.is_box and minima and search.noise is None):
+        return minima
+    start, box = np.atleast_2d(configuration.x0)[0], configuration.box
+    nearest = min(
+        search.archive.levels()[0],
+        key=lambda minimum: np.abs(box.displacement(minimum.x, start, np)).sum(),
     )
+    return sorted(minima, key=lambda minimum: minimum is not nearest)
 
 
-def _chosen(
-    options: Options,
-    sizes: tuple[int, int],
-    algorithm: Algorithm,
-    recipe: Recipe,
-    states: Sequence[Search],
-) -> dict[str, Any]:
-    """One anneal like the best block's longest, as keywords for `minimize`."""
-    state = min(states, key=lambda state: float(state.best_energy))
-    algorithm = replace(algorithm, rates=state.annealing.rates)
-    if recipe.chooses_margin:
-        algorithm = replace(algorithm, margin=float(annealing.margin(recipe, state)))
-    steps = np.concatenate([state.annealing.chains.step_sizes for state in states])
-    high, low = map(float, ladder.ends(recipe, state.annealing.scale, state.findings.stalls))
-    cooling = schedules.geometric(high, low, int(state.annealing.longest)) if high > low else high
-    temperature = cooling if options.temperature is None else options.temperature
-    return summary.chosen_settings(options, sizes, algorithm, steps) | {"temperature": temperature}
+def _statistics(configuration: Configuration, search: Search) -> summary.Statistics:
+    now = search.chains or chains.first(configuration, math.inf)
+    seen = now.state.seen | (search.chains is None)
+    counts = *now.counts[:2], int(now.counts[2].sum()) + search.invalid
+    return summary.statistics(configuration.algorithm, now.state.theta, seen, now.visits, *counts)
+
+
+def _chosen(options: Options, configuration: Configuration, search: Search) -> dict[str, Any]:
+    """One anneal like the longest, as keywords for `minimize`. First guesses, if none has run."""
+    now = search.chains or chains.first(configuration, math.inf)._replace(
+        longest=UNTRIED_ITERATIONS
+    )
+    with np.errstate(all="ignore"):
+        scale = search.scale or ladder.scale_of_minima(configuration, search)
+    scale = scale or search.archive.fall(search.lowest) / configuration.dimension / 10
+    scale = scale if 0 < scale < math.inf else 1.0
+    algorithm = replace(
+        configuration.algorithm, rates=useful_rates(configuration, search, now.rates)
+    )
+    if configuration.traits.shrinking and not configuration.has_own_margin:
+        algorithm = replace(algorithm, margin=chains.margin(configuration, scale))
+    high, low = map(float, ladder.ends(configuration, scale))
+    cooling = schedules.geometric(high, low, now.longest) if high > low else high
+    chosen = summary.chosen_settings(
+        options,
+        (configuration.population, configuration.replicates),
+        algorithm,
+        now.state.step_sizes,
+    )
+    return chosen | {"temperature": cooling if options.temperature is None else options.temperature}

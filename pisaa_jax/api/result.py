@@ -1,12 +1,13 @@
 """What `minimize` returns."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from pisaa_jax.api.summary import Statistics, Summary, brief
+from pisaa_jax.api.summary import Statistics, Summary, brief, named_values
 from pisaa_jax.core.pytree import Constant
 
 
@@ -17,6 +18,14 @@ class History(NamedTuple):
     evaluations: np.ndarray
     temperature: np.ndarray
     best_energy: np.ndarray  # (replicates, records)
+
+
+class Minima(NamedTuple):
+    """The distinct minima that a search found, the lowest first."""
+
+    x: Any  # with a first axis over the minima
+    fun: np.ndarray
+    hits: np.ndarray  # the independent searches that reached each
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -36,23 +45,40 @@ class Result(Summary):
     settings: dict[str, Any]  # keywords to pass back to `minimize`
     diagnostics: tuple[str, ...]  # what deserves a second look, in plain words
     statistics: Statistics
+    minima: Minima
     constraint_violation: float = 0.0  # the largest, in its constraint's own units
     covariance: np.ndarray | None = None  # of the parameters of `least_squares`
+    _reduced_chi_square: float | None = None
 
     def _rows(self) -> dict[str, str]:
         if not isinstance(self.nfev, int):
             names = ("fun", "x", "success", "agreeing", "nfev")
             return {name: brief(getattr(self, name)) for name in names}
-        rows = {"fun": f"{self.fun:.10g}", "x": brief(self.x)}
-        if self.covariance is not None:
-            rows["errors"] = brief(np.sqrt(np.diag(self.covariance)))
+        rows = {"fun": f"{self.fun:.10g}"}
+        if self.covariance is None:
+            rows["x"] = brief(self.x)
+        else:
+            rows["reduced χ²"] = f"{self._reduced_chi_square:.4g}"
+            for (name, value), variance in zip(
+                named_values(self.x), np.diag(self.covariance), strict=True
+            ):
+                rows[f"{name} "] = _with_error(
+                    value, math.sqrt(variance)
+                )  # a name may be a row's own
         if self.constraint_violation:
             rows["violation"] = f"{self.constraint_violation:.3g}"
-        return rows | {
-            "success": str(self.success),
-            "replicates": brief(self.replicate_fun),
-            "work": f"{self.nfev:,} evaluations in {self.nit:,} iterations",
-        }
+        if len(self.minima.fun) > 1:
+            rows["minima"] = f"{len(self.minima.fun)} kept, the next at {self.minima.fun[1]:.7g}"
+        work = f"{self.nfev:,} evaluations" + f" in {self.nit:,} iterations" * (self.nit > 0)
+        return rows | {"success": str(self.success), "work": work}
+
+
+def _with_error(value: float, error: float) -> str:
+    """To the two digits of its error."""
+    if not 0 < error < math.inf:
+        return f"{value:.7g}" + (" (fixed)" if error == 0 else f" ± {error}")
+    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(digits, 16)}g} ± {error:#.2g}".replace(". ", " ").removesuffix(".")
 
 
 _WORDS = ("message", "settings", "diagnostics")

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from pisaa_jax.api.options import Options, seed_words
-from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.plan import Arrays
 from pisaa_jax.core.problem import Problem, working_dtype
-from pisaa_jax.core.pytree import close
+from pisaa_jax.core.pytree import close, replace
 from pisaa_jax.files import checkpoints
 from pisaa_jax.files.atomic import FilePath, check_writable
+from pisaa_jax.intake.evaluator import Evaluator
 from pisaa_jax.intake.objective import Objective
 
 SHOWN = ("task", "method", "population", "replicates", "polish")  # these are not digests
@@ -97,33 +97,32 @@ def load(
     prefix = "state." if header["version"] == 1 else ""
     try:
         state = restore(header, arrays)
-        population, energy = arrays[prefix + "population"], arrays[prefix + "energy"]
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+        points = arrays.get("checked_x")
+        if points is None:
+            population = arrays[prefix + "population"]
+            points = population.reshape(-1, *population.shape[2:])
+        values = (
+            arrays["checked_values"] if "checked_x" in arrays else arrays[prefix + "energy"].ravel()
+        )
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
         raise _refusal(path, f"it is damaged: {type(error).__name__}: {error}") from None
-    if settings["task"] in ("minimize", "least_squares") and energy.dtype != working_dtype():
+    if settings["task"] in ("minimize", "least_squares") and values.dtype != working_dtype():
         return state  # `restore` has evaluated its points anew
-    points, saved = population.reshape(-1, *population.shape[2:]), energy.ravel()
-    # With constraints, a chain's energy holds the prices of its time.
-    if not _same_function(
-        objective, arrays.get("checked_x", points), arrays.get("checked_values", saved)
-    ):
+    if not _same_function(objective, points, values):
         raise _refusal(path, "its objective differs: saved points now have other energies")
     return state
 
 
-def energies(objective: Objective, points: np.ndarray, in_full: bool = False) -> np.ndarray:
-    """Of saved points; or all their values, with constraints. These evaluations are not counted."""
-    host, problem = objective.host, objective.problem
-    if host is not None:
-        values = host.evaluate(points.astype(float))
-        values = host.energies_of(values) if host.shape and not in_full else values
-    else:
-        # A new function each time, so that no earlier trace hides a change.
-        evaluate = jit(
-            jax.vmap(lambda x: (problem.energy if in_full else problem.evaluate)(x)), hasty=True
-        )
-        values = np.asarray(evaluate(points if objective.box is None else points.astype(float)))
-    return np.where(values > -np.inf, values, np.inf)
+def energies(objective: Objective, points: np.ndarray) -> np.ndarray:
+    """Of saved points. These evaluations are not counted."""
+    return _evaluator(objective).energies(points)
+
+
+def _evaluator(objective: Objective) -> Evaluator:
+    problem = objective.problem
+    if objective.box is not None:
+        problem = replace(problem, space=objective.box.astype(working_dtype()))
+    return Evaluator(objective, problem)
 
 
 def _refusal(path: FilePath, why: str) -> ValueError:
@@ -140,11 +139,22 @@ def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) 
     if not len(saved):
         return True
 
-    now = energies(objective, points, saved.ndim > 1)
-    tolerance = 1000 * max(np.finfo(values.dtype).eps for values in (saved, now))
-    if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved), 0)):
-        return True
-    is_noisy = not np.array_equal(now, energies(objective, points, saved.ndim > 1), equal_nan=True)
+    evaluator = _evaluator(objective)
+    if (
+        evaluator.terms is not None
+        and saved.shape[1:] == (evaluator.terms.size,)
+        and evaluator.terms.residuals > 1
+    ):
+        saved = evaluator.terms.summary(saved)  # format 2 kept every residual
+    evaluate = evaluator.summaries if saved.ndim > 1 else evaluator.energies
+    with np.errstate(all="ignore"):
+        now, tolerance = (
+            evaluate(points),
+            1000 * max(np.finfo(kind).eps for kind in (saved.dtype, working_dtype())),
+        )
+        if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved), 0)):
+            return True
+        is_noisy = not np.array_equal(now, evaluate(points), equal_nan=True)
     return is_noisy
 
 

@@ -1,8 +1,10 @@
 """What the results of `minimize` and `sample` share."""
 
 import html
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from pisaa_jax.api.options import Options, seed_of
@@ -96,10 +98,25 @@ class Summary:
 
     def __repr__(self) -> str:
         rows = [*self._rows().items(), *(("note", note) for note in self.diagnostics)]
-        return "\n".join([self.message, *(f"{name:>12}: {value}" for name, value in rows)])
+        return "\n".join([self.message, *(f"{name.rstrip():>12}: {value}" for name, value in rows)])
 
     def _repr_html_(self) -> str:
         return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+
+
+def named_values(x: Any, name: str = "") -> Iterator[tuple[str, float]]:
+    """Each number of a point, with its name, in the order in which the user wrote them."""
+    if isinstance(x, dict):
+        for key, part in x.items():
+            yield from named_values(part, f"{name}.{key}".removeprefix("."))
+    elif hasattr(x, "shape"):
+        for index in np.ndindex(x.shape):
+            yield (name or "x") + (str(list(index)) if index else ""), float(x[index])
+    else:
+        for path, part in jax.tree.leaves_with_path(x, lambda node: node is not x):
+            yield from named_values(
+                part, f"{name}.{jax.tree_util.keystr(path, simple=True)}".removeprefix(".")
+            )
 
 
 def brief(value: Any) -> str:

@@ -1,32 +1,129 @@
-"""`minimize` inside a caller's `jit`, `vmap` or `scan`."""
+"""`minimize` inside a caller's `jit`, `vmap`, `scan` or `grad`."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 from jax.sharding import PartitionSpec
 
-from pisaa_jax.api import concluding, searching, settings
+from pisaa_jax.api import covariance, fitting, searching, settings
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.options import Options
-from pisaa_jax.api.result import History, Result
-from pisaa_jax.api.summary import statistics
+from pisaa_jax.api.result import History, Minima, Result
+from pisaa_jax.api.summary import Statistics, statistics
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.checks import is_traced
 from pisaa_jax.core.compiling import jit
+from pisaa_jax.core.composite import Composite, jacobian
+from pisaa_jax.core.platforms import default_devices
+from pisaa_jax.core.pytree import replace
+from pisaa_jax.descent.arrays import epsilon
+from pisaa_jax.descent.differences import magnitude
+from pisaa_jax.intake import evaluator
 from pisaa_jax.intake.objective import Objective
-from pisaa_jax.search import plan, verdict
-from pisaa_jax.search.counts import count, total
-from pisaa_jax.search.recipe import Recipe
-from pisaa_jax.search.state import Search
+from pisaa_jax.search import archive, chains, fixed_schedule, sensitivity
+from pisaa_jax.search.configuration import Configuration
+from pisaa_jax.search.fixed_schedule import Ends, Searched
 
 T = TypeVar("T")
 
 NEED_THE_HOST = ("max_time", "progress", "callback", "checkpoint", "devices")
+RUNGS = 5  # of the steps for differences, where JAX has no derivative
 
 
-def check(options: Options) -> None:
+class Answer(NamedTuple):
+    x: Array
+    fun: Array
+    violation: Array
+    covariance: Array | None = None
+    reduced_chi_square: Array | None = None
+
+
+def minimize_traced(objective: Objective, options: Options) -> Result:
+    """The budget is always spent. The caller's batch, not more replicates, should fill a device."""
+    _check(options)
+    searching.narrow_sizes(objective, options)
+    options.replicates = options.replicates or 1
+    configuration = searching.configured(
+        objective, options, settings.choose_sizes(objective, options, default_devices())
+    )
+    algorithm, terms = configuration.algorithm, configuration.terms
+    if configuration.adapts_rates:
+        algorithm = replace(
+            algorithm, rates=chains.first_rates(configuration, options.budget.evaluations)
+        )
+    kept = (
+        0 if terms is None else 1 + 2 * RUNGS * configuration.box.scale.size * bool(terms.residuals)
+    )
+    budget = options.budget._replace(
+        evaluations=options.budget.evaluations - kept - objective.checks
+    )
+
+    def search(
+        algorithm: Algorithm, key: Array, x0: Array | None
+    ) -> tuple[Searched, Answer, Minima, Array]:
+        rates = algorithm.rates if is_traced(configuration.algorithm.rates) else known_rates
+        own = dataclasses.replace(configuration, algorithm=replace(algorithm, rates=rates), x0=x0)
+        with jax.numpy_rank_promotion("allow"):
+            found = fixed_schedule.run(own, key, budget)
+            return found, _answer(objective, options, own, found.ends), *_minima(own, found.ends)
+
+    known_rates, words = algorithm.rates, options.seed
+    words = words if len(words) == 2 else tuple(np.random.SeedSequence(words).generate_state(2))
+    given = algorithm, jnp.stack([jnp.asarray(word, "u4") for word in words]), objective.x0
+    found, answer, minima, agreeing = _sharded_freely(jit(search), *jax.lax.stop_gradient(given))
+
+    ends, count = found.ends, configuration.replicates
+    owned = jnp.where(
+        np.arange(len(ends.energy)) % count == np.c_[:count], ends.energy[None], jnp.inf
+    )
+    leaders = jnp.where(owned.min(1) < jnp.inf, owned.argmin(1), np.arange(count))
+    x, fun = sensitivity.differentiable(
+        algorithm.problem, answer.x, answer.fun, np.array(objective.layout.integers or False)
+    )
+    rest = (
+        ends.x[leaders],
+        owned.min(1),
+        minima,
+        answer,
+        _statistics(configuration, found)._replace(moves=()),
+    )
+    points, energies, minima, answer, seen = sensitivity.undifferentiable(algorithm.problem, rest)
+    nfev, nit, is_found = (
+        found.evaluations + kept + objective.checks,
+        jnp.asarray(found.iterations),
+        energies.min() < jnp.inf,
+    )
+    return Result(
+        x=objective.decode(x),
+        fun=fun,  # type: ignore[arg-type]
+        replicate_x=objective.decode(points),
+        replicate_fun=energies,  # type: ignore[arg-type]
+        nfev=nfev,  # type: ignore[arg-type]
+        nit=nit,  # type: ignore[arg-type]
+        success=is_found if options.target is None else is_found & (answer.fun <= options.target),  # type: ignore[arg-type]
+        agreeing=agreeing,  # type: ignore[arg-type]
+        message=MESSAGES["budget"],
+        trace=History(nit[None], nfev[None], jnp.zeros(1), energies[:, None]),  # type: ignore[arg-type]
+        settings={
+            "method": options.method,
+            "population": configuration.population,
+            "replicates": count,
+        },
+        diagnostics=(),
+        statistics=seen._replace(moves=tuple(move.name for move in algorithm.moves)),
+        minima=minima._replace(x=objective.decode(minima.x)),
+        constraint_violation=answer.violation,  # type: ignore[arg-type]
+        covariance=answer.covariance,  # type: ignore[arg-type]
+        _reduced_chi_square=answer.reduced_chi_square,  # type: ignore[arg-type]
+    )
+
+
+def _check(options: Options) -> None:
     named = [name for name in NEED_THE_HOST if getattr(options, name)]
     if options.seed is None:
         named.append("seed=None")
@@ -35,48 +132,87 @@ def check(options: Options) -> None:
             f"{' and '.join(named)} cannot be used inside jit, vmap or scan, where there is no host"
         )
     if not options.has_budget:
-        raise ValueError("inside jit, vmap or scan, give iterations or max_evaluations")
+        raise ValueError("inside jit, vmap, scan or grad, give iterations or max_evaluations")
 
 
-def minimize_traced(objective: Objective, options: Options) -> Result:
-    """One block holds all replicates, and the budget is always spent."""
-    searching.narrow_sizes(objective, options)
-    # The caller's batch, not more replicates, is what should fill a device.
-    options.replicates = options.replicates or 1
-    sizes = population, replicates = settings.choose_sizes(objective, options, jax.devices())
-    algorithm = searching.algorithm_for(objective, options, population)
-    block = population * replicates // algorithm.population
-    recipe, first = searching.beginning(objective, options, algorithm, sizes, block)(0)
-    budget = options.budget[0], options.budget[1] - concluding.evaluations(objective)
-    state, ending = _sharded_freely(_search, recipe, algorithm, first, *map(count, budget))
-
-    groups = ending.best.energy.reshape(replicates, -1)
-    leaders = groups.argmin(1) + groups.shape[1] * jnp.arange(replicates)
-    points, energies = ending.best.x[leaders], groups.min(1)
-    fun, place, chains = energies.min(), state.place, state.annealing.chains
-    rows, spent, values = state.records
-    filled = jnp.minimum(jnp.arange(len(values)), rows - 1)  # the last record is repeated
-    spent, values = total(spent[filled], jnp), values[filled]
-    progress = values[:, 1:].T.reshape(replicates, -1, len(values)).min(1)
-    proposed, accepted, invalid, _, visits = (total(part, jnp) for part in state.annealing.tally)
-    result = Result(
-        x=objective.decode(points[energies.argmin()]),
-        fun=fun,
-        replicate_x=objective.decode(points),
-        replicate_fun=energies,
-        nfev=total(place.evaluations, jnp),
-        nit=total(place.iterations, jnp),
-        success=jnp.isfinite(fun) if options.target is None else fun <= options.target,  # type: ignore[arg-type]
-        agreeing=verdict.evidence(recipe, [ending], jnp).agreeing,
-        message=MESSAGES["budget"],
-        trace=History(spent[:, 0], spent[:, 1], values[:, 0], progress),
-        settings={"method": options.method, "population": population, "replicates": replicates},
-        diagnostics=(),
-        statistics=statistics(
-            algorithm, chains.theta, chains.seen, visits, proposed, accepted, invalid.sum(), jnp
-        ),
+def _answer(
+    objective: Objective, options: Options, configuration: Configuration, ends: Ends
+) -> Answer:
+    """The lowest end, or the least violating one if none is feasible."""
+    problem = configuration.algorithm.problem
+    best = jnp.where(ends.energy.min() < jnp.inf, ends.energy.argmin(), ends.violation.argmin())
+    x = ends.x[best]
+    if not isinstance(problem, Composite):
+        return Answer(x, ends.energy[best], jnp.zeros_like(ends.energy[best]))
+    terms, box = problem.terms, configuration.box
+    plain = replace(problem, terms=replace(terms, loss=None))
+    values = plain.values(x)
+    answer = Answer(
+        x, terms.objective(terms.effective(values)), terms.excess(values).max(initial=0.0)
     )
-    return concluding.concluded(objective, result, points[energies.argmin()], [state])
+    if not terms.residuals:
+        return answer
+    rough = covariance.by_differences(
+        box, x, values, lambda rows: evaluator.values(plain, rows)[0], RUNGS
+    )
+    derivatives, least = (
+        rough.jacobian,
+        jnp.maximum(epsilon(box) ** covariance.EXACT_RANK, rough.error.max()),
+    )
+    if configuration.has_gradient:
+        exact = jacobian(plain, x)[1]
+        derivatives, least = (
+            jnp.where(jnp.isfinite(exact), exact, derivatives),
+            epsilon(box) ** covariance.EXACT_RANK,
+        )
+    found = fitting.uncertainty_at(
+        objective, terms, x, values, derivatives, least, options.absolute_sigma
+    )
+    return answer._replace(
+        covariance=found.covariance, reduced_chi_square=answer.fun / found.freedom
+    )
+
+
+def _minima(configuration: Configuration, ends: Ends) -> tuple[Minima, Array]:
+    """With a fixed number of rows, of which the spare ones are infinite; and how many agree."""
+    order = jnp.argsort(ends.energy)
+    x, energy = ends.x[order], ends.energy[order]
+    if configuration.is_box:
+        box = configuration.box
+        gaps = jnp.abs(box.displacement(x[:, None], x[None])) * box.scale
+        is_same = (gaps <= 10 * archive.SAME_POINT * magnitude(box, x)[None]).all(2)
+    else:
+        is_same = (x[:, None] == x[None]).reshape(len(x), len(x), -1).all(2)
+    is_same &= (energy < jnp.inf)[None]
+    is_first = ~jnp.tril(is_same, -1).any(1) & (energy < jnp.inf)
+    order = jnp.argsort(~is_first, stable=True)
+    minima = Minima(
+        x[order], jnp.where(is_first, energy, jnp.inf)[order], (is_same.sum(1) * is_first)[order]
+    )  # type: ignore[arg-type]
+    is_tied = (energy <= energy[0] + 64 * jnp.finfo(energy.dtype).eps * jnp.abs(energy[0])) & (
+        energy < jnp.inf
+    )
+    agreeing = (is_same[0] | is_tied).sum()
+    # Lanes that only polish the chains' points are no more independent than those are.
+    return minima, agreeing if configuration.explores else jnp.minimum(
+        agreeing, configuration.replicates
+    )
+
+
+def _statistics(configuration: Configuration, found: Searched) -> Statistics:
+    state = found.chains or chains.first(configuration, np.inf).state
+    counts = (jnp.asarray(part).sum(0).astype("i4") for part in state.counts[:3])
+    visits, (proposed, accepted, invalid) = jnp.asarray(state.visits).astype("i4"), counts
+    return statistics(
+        configuration.algorithm,
+        state.theta,
+        state.seen,
+        visits,
+        proposed,
+        accepted,
+        invalid.sum(),
+        jnp,
+    )  # type: ignore[arg-type]
 
 
 def _sharded_freely(function: Callable[..., T], *arguments: object) -> T:
@@ -89,15 +225,3 @@ def _sharded_freely(function: Callable[..., T], *arguments: object) -> T:
     with jax.sharding.use_abstract_mesh(mesh):
         arguments = jax.tree.map(jnp.asarray, arguments)
         return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
-
-
-@jit
-def _search(
-    recipe: Recipe,
-    algorithm: Algorithm,
-    first: Search,
-    iterations: jax.Array,
-    evaluations: jax.Array,
-) -> tuple[Search, verdict.Ending]:
-    state = plan.run(recipe, algorithm, first, iterations, evaluations)
-    return state, verdict.ending(recipe, state)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -17,6 +18,26 @@ class Abandoned(Exception):
     """The run had to stop in the middle of a step, which is then dropped."""
 
 
+class Budget(NamedTuple):
+    """Limits, or amounts spent. A run ends at whichever limit comes first."""
+
+    iterations: float = math.inf
+    evaluations: float = math.inf
+    seconds: float = math.inf
+
+    def plus(self, other: "Budget") -> "Budget":
+        return Budget(*map(operator.add, self, other))
+
+    def minus(self, other: "Budget") -> "Budget":
+        return Budget(*map(operator.sub, self, other))
+
+    def least(self, other: "Budget") -> "Budget":
+        return Budget(*map(min, self, other))
+
+    def times(self, share: float) -> "Budget":
+        return Budget(*(share * limit for limit in self))
+
+
 class Grant(NamedTuple):
     """What a step may spend. Counts are over all replicates, from the start of the run.
 
@@ -29,6 +50,8 @@ class Grant(NamedTuple):
     horizon: float = math.inf  # the evaluations by `max_time`, if this activity went on until then
     time_used: float = 0.0  # the share of `max_time` gone, not counting the first compilation
     leisure: float = math.inf  # how often the first compilation fits into the rest of `max_time`
+    seconds_left: float = math.inf
+    pace: float = math.inf  # seconds for an evaluation of this activity, once that is known
 
 
 class Report(NamedTuple):
@@ -40,7 +63,6 @@ class Report(NamedTuple):
     activity: str  # of the next step; the runtime measures the speed of each
     outcome: str | None = None  # why the run is over: a key of `api.messages.MESSAGES`
     is_resumable: bool = True  # whether a checkpoint may hold this state
-    is_finishing: bool = False  # whether `horizon` should hold time back for this activity
     has_begun: bool = True  # whether there is an answer, so that `max_time` may stop the run
 
 

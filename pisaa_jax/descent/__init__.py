@@ -1,1 +1,1 @@
-"""Local methods, each a state and a step. They evaluate nothing, and know nothing of chains."""
+"""Local methods. They evaluate nothing, and the same code runs in NumPy and inside a trace."""

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from pisaa_jax.core.pytree import either
+from pisaa_jax.core.state import Array
+from pisaa_jax.descent.arrays import branch, either, namespace, repeat_while
+from pisaa_jax.descent.linear_algebra import dot, norm, outer, times
 
 SWEEPS = 3  # changes of the active set for each row or coordinate; more would be cycling
 
@@ -25,82 +26,83 @@ class _Work(NamedTuple):
     entering: Array  # the row on its way in, or -1
     excused: Array  # rows that those held contradict, but by no more than their slack
     is_stuck: Array
-    changes: Array
+    broken: Array  # by how much each other row misses, beyond its slack
 
 
 def project(start: Array, rows: Array, lower: Array, upper: Array, slack: Array) -> Projection:
-    """The point nearest `start` with `lower <= rows @ point <= upper`, give or take `slack`."""
-    eps, size = jnp.finfo(start.dtype).eps, start.size
+    """In each lane, the point nearest `start` with `lower <= rows @ point <= upper`, give or take
+    `slack`."""
+    xp, (lanes, count, size), eps = namespace(start), rows.shape, np.finfo(start.dtype).eps
     norms = norm(rows)
-    norms = jnp.where(norms > 0, norms, 1.0)
-    rows, lower, upper, slack = rows / norms[:, None], lower / norms, upper / norms, slack / norms
-    index = jnp.arange(len(rows), dtype="i4")
+    norms = xp.where(norms > 0, norms, 1.0)
+    rows, lower, upper, slack = rows / norms[..., None], lower / norms, upper / norms, slack / norms
+    lane, index, sizes = xp.arange(lanes), xp.arange(count), xp.abs(rows) * eps**0.6
 
     def excess(point: Array) -> Array:
-        values = rows @ point
-        return values - jnp.clip(values, lower, upper)
+        values = times(rows, point)
+        return values - xp.minimum(xp.maximum(values, lower), upper)
 
-    def broken(work: _Work) -> Array:
-        allowed = slack + eps**0.6 * jnp.abs(rows) @ jnp.abs(work.point)
-        return jnp.where(
-            (work.sides == 0) & ~work.excused, jnp.abs(excess(work.point)) - allowed, 0
-        )
+    def checked(work: _Work) -> _Work:
+        missed = abs(excess(work.point)) - slack - times(sizes, abs(work.point))
+        return work._replace(broken=xp.where((work.sides == 0) & ~work.excused, missed, 0.0))
 
-    def goes_on(work: _Work) -> Array:
-        is_open = (broken(work).max() > 0) | (work.entering >= 0)
-        return is_open & ~work.is_stuck & (work.changes < SWEEPS * min(len(rows), 3 * size) + 3)
+    def is_open(work: _Work) -> Array:
+        return ((work.broken.max(1) > 0) | (work.entering >= 0)) & ~work.is_stuck
 
-    def change(work: _Work) -> _Work:
-        entering = jnp.where(work.entering >= 0, work.entering, broken(work).argmax().astype("i4"))
-        row, over = rows[entering], excess(work.point)[entering]
-        side, is_entering = jnp.sign(over), index == entering
-        along, shares = work.free @ (work.free @ row), work.inverse @ row
-        room = along @ along
-        full = jnp.where(room > (100 * eps) ** 2, jnp.abs(over) / room, jnp.inf)
+    def changed(work: _Work) -> _Work:
+        entering = xp.where(work.entering >= 0, work.entering, work.broken.argmax(1)).astype("i4")
+        row, over = rows[lane, entering], excess(work.point)[lane, entering]
+        side, is_entering = xp.sign(over)[:, None], index == entering[:, None]
+        along, shares = times(work.free, times(work.free, row)), times(work.inverse, row)
+        room = dot(along, along)
+        full = xp.where(room > (100 * eps) ** 2, abs(over) / room, np.inf)
         # A row that is held leaves when its multiplier reaches zero.
         fades = (work.sides * side * shares > 100 * eps) & (lower < upper)
-        limits = jnp.where(fades, jnp.abs(work.multipliers / shares), jnp.inf)
-        length, leaving = jnp.minimum(full, limits.min()), limits.argmin()
-        is_stuck, enters, length = length == jnp.inf, full <= limits.min(), side * length
-        multipliers = work.multipliers + length * (is_entering - shares)
+        limits = xp.where(fades, abs(work.multipliers / shares), np.inf)
+        length, leaving = xp.minimum(full, limits.min(1)), limits.argmin(1)
+        is_stuck, enters, length = length == np.inf, full <= length, side * length[:, None]
 
-        out, leaves = work.inverse[leaving], (index == leaving) & ~enters
-        axis, square = jnp.where(enters, along, out), jnp.where(enters, room, out @ out)
-        weights = jnp.where(enters, is_entering - shares, -work.inverse @ out)
-        inverse = jnp.where(leaves[:, None], 0.0, work.inverse + jnp.outer(weights, axis / square))
-        free = work.free + jnp.where(enters, -1, 1) * jnp.outer(axis, axis / square)
-        sides = jnp.where(is_entering & enters, side, jnp.where(leaves, 0.0, work.sides))
-        # Undo the drift of rounding, which is large when the start is far away.
-        point = work.point - length * along
-        drift = jnp.where(sides == 0, 0.0, rows @ point - jnp.where(sides > 0, upper, lower))
-        new = _Work(
-            point - drift @ inverse,
-            jnp.where(leaves, 0.0, multipliers),
-            sides,
-            inverse,
-            free,
-            jnp.where(enters, -1, entering),
-            work.excused,
-            is_stuck,
-            work.changes + 1,
-        )
-        is_excused = jnp.abs(over) <= 4 * (slack[entering] + jnp.abs(shares) @ slack)
-        passed = work._replace(
-            entering=0 * entering - 1, excused=work.excused | is_entering, is_stuck=~is_excused
-        )
-        return either(is_stuck, passed, new)
+        def stepped() -> _Work:
+            out = work.inverse[lane, leaving]
+            leaves = (index == leaving[:, None]) & ~enters[:, None]
+            axis, gained = either(enters, along, out), is_entering - shares
+            dual = axis / dot(axis, axis)[:, None]
+            weights = either(enters, gained, -times(work.inverse, out))
+            inverse = xp.where(leaves[..., None], 0.0, work.inverse + outer(weights, dual))
+            sides = xp.where(is_entering & enters[:, None], side, work.sides * ~leaves)
+            # Undo the drift of rounding, which is large when the start is far away.
+            point = work.point - length * along
+            drift = xp.where(
+                sides == 0, 0.0, times(rows, point) - xp.where(sides > 0, upper, lower)
+            )
+            return work._replace(
+                point=point - times(inverse.mT, drift),
+                multipliers=xp.where(leaves, 0.0, work.multipliers + length * gained),
+                sides=sides,
+                inverse=inverse,
+                free=work.free + outer(either(enters, -axis, axis), dual),
+                entering=xp.where(enters, -1, entering),
+            )
 
-    zero, free, count = jnp.zeros_like(norms), jnp.eye(size, dtype=start.dtype), jnp.zeros((), "i4")
-    work = _Work(
-        start, zero, zero, jnp.zeros_like(rows), free, count - 1, zero > 0, count > 0, count
+        def passed() -> _Work:
+            is_excused = abs(over) <= 4 * (slack[lane, entering] + dot(abs(shares), slack))
+            excused = work.excused | is_entering
+            return work._replace(entering=0 * entering - 1, excused=excused, is_stuck=~is_excused)
+
+        return checked(branch(is_stuck, passed, stepped))
+
+    zero, none = xp.zeros_like(norms), xp.zeros(lanes, "i4")
+    free = xp.zeros((lanes, size, size), start.dtype) + xp.eye(size, dtype=start.dtype)
+    work = _Work(start, zero, zero, xp.zeros_like(rows), free, none - 1, zero > 0, none > 0, zero)
+    most = SWEEPS * min(count, 3 * size) + 3
+    work, _ = repeat_while(
+        xp,
+        lambda loop: is_open(loop[0]).any() & (loop[1] < most),
+        lambda loop: (
+            branch(is_open(loop[0]), lambda: changed(loop[0]), lambda: loop[0]),
+            loop[1] + 1,
+        ),
+        (checked(work), 0),
     )
-    work = lax.while_loop(goes_on, change, work)
-    exists = ~work.is_stuck & (broken(work).max() <= 0) & jnp.isfinite(work.point).all()
+    exists = ~work.is_stuck & (work.broken.max(1) <= 0) & xp.isfinite(work.point).all(1)
     return Projection(work.point, work.multipliers / norms, exists)
-
-
-def norm(vectors: Array) -> Array:
-    """Along the last axis, with no square that could overflow."""
-    largest = jnp.abs(vectors).max(-1, keepdims=True)
-    scaled = vectors / jnp.where(largest > 0, largest, 1.0)
-    return largest[..., 0] * jnp.sqrt(jnp.sum(scaled**2, -1))

@@ -13,7 +13,7 @@ import numpy as np
 from pisaa_jax.files.atomic import FilePath, replacing
 
 FORMAT = "pisaa-checkpoint"
-VERSION = 2
+VERSION = 3
 MAX_HEADER_BYTES = 2**20
 
 

@@ -31,6 +31,7 @@ class Joined:
     # What the first call showed. Copies share these lists.
     sizes: list[int] = dataclasses.field(default_factory=list)
     dtypes: list[np.dtype] = dataclasses.field(default_factory=list)
+    masks: set[bool] = dataclasses.field(default_factory=set)  # holds True if residuals had one
 
     def __call__(self, x: Any, *args: tuple[Any, ...]) -> Any:
         """`args` holds the arguments of each function."""
@@ -82,6 +83,11 @@ class Joined:
 
     def _checked(self, index: int, value: Any) -> Any:
         array, is_number = self.as_array(value), index == 0 and not self.has_residuals
+        if index == 0 and self.has_residuals and array.ndim:
+            self.masks.update([True] * np.ma.isMaskedArray(value))
+            if array.dtype.kind == "c":
+                array = array.__array_namespace__().stack([array.real, array.imag], axis=-1)
+            array = array.reshape(-1)
         fits = array.size == 1 if is_number else array.size > 0 and (index == 0) <= array.ndim <= 1
         is_real = array.dtype.kind in ("biuf" if is_number else "iuf")
         if fits and is_real and (not self.sizes or self.sizes[index] == array.size):
@@ -91,7 +97,7 @@ class Joined:
         elif is_number:
             rule = "the objective must return one real number"
         else:
-            rule = "residuals must be a vector of real numbers, neither squared nor summed"
+            rule = "residuals must be an array of numbers, neither squared nor summed"
         if value is None:
             raise TypeError(f"{rule}, got None: is `return` missing?")
         if not is_real:

@@ -95,7 +95,7 @@ def read_composite(
     lower, upper = xp.concatenate([np.zeros((2, 0)), *limits], 1).astype(real)
     terms, problem = Terms(lower, upper, sizes[0] * has_residuals), objective.problem
     if objective.host is not None:
-        objective.host.energies_of = functools.partial(_where_feasible, terms)
+        objective.host.energies_of = functools.partial(where_feasible, terms)
         if np.float32 in joined.dtypes:
             _widen(objective)
     composite = Composite(
@@ -227,11 +227,11 @@ def _by_rows(joined: Joined, rows: Any, *args: tuple[Any, ...]) -> np.ndarray:
     )
 
 
-def _where_feasible(terms: Terms, rows: np.ndarray) -> np.ndarray:
+def where_feasible(terms: Terms, rows: np.ndarray) -> np.ndarray:
     values = rows[:, terms.first_constraint :]
     with np.errstate(all="ignore"):
         is_met = ((terms.lower <= values) & (values <= terms.upper)).all(1)
-        return np.where(is_met, terms.objective(rows.T), np.inf)
+        return np.where(is_met, terms.objective(terms.effective(rows)), np.inf)
 
 
 def _widen(objective: Objective) -> None:

@@ -107,9 +107,15 @@ class Function:
         """`sign` times the value of a new call, made as the search in Python makes it."""
         self._spend()
         with jax.enable_x64(self.callers_x64):
-            if self.vectorized:
-                return self._signed(self.fun(self.layout.decode(x[None].copy()), *self.args)[0])
-            return self._signed(self.fun(self.layout.decode(x.copy()), *self.args))
+            value = self.fun(
+                self.layout.decode((x[None] if self.vectorized else x).copy()), *self.args
+            )
+        self._values["python", x.tobytes()] = self._signed(value[0] if self.vectorized else value)
+        return self._values["python", x.tobytes()]
+
+    def seen(self) -> list[np.ndarray]:
+        """The values that the checks have met."""
+        return [*self._values.values()]
 
     @contextlib.contextmanager
     def spending(self, most: float) -> Iterator[None]:

@@ -49,8 +49,9 @@ def choose_path(function: Function, box: Box, x0: np.ndarray | None, float64: bo
     probes = _probes(box, x0, resolves_box)
     # A plain call of a loop compiles it each time.
     compared = probes[:1] if program.has_control_flow() else probes
+    # Each operation of a plain call is compiled, so try only the precision that is wanted.
     with contextlib.suppress(OutOfChecks):
-        function.plain(probes[0], x64)
+        function.plain(probes[0], x64 or float64 and function.first_program(True) is not None)
     if x64 or not function.uses_jax:
         wide = agreeing(function, True, compared)
         return differing(DIFFERS) if wide is None else Path(wide)

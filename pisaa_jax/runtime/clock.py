@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pisaa_jax.core.plan import Grant, Report
+from pisaa_jax.core.plan import Budget, Grant, Report
 
 CHUNK_SECONDS = 0.2
 LONGEST_CHUNK = 2**28  # evaluations; keeps the loop's 32-bit counters far from wrapping
@@ -14,12 +14,6 @@ CHUNK_GROWTH = 16  # a short chunk says little about the speed, so the next is o
 # What a run gets after its first evaluation, even if compiling has used up its time:
 GRACE_SHARE, LONGEST_GRACE = 0.1, 0.5  # of `max_time`; seconds
 INTERRUPTIONS = ("callback", "SIGINT", "SIGTERM")
-
-
-class Budget(NamedTuple):
-    iterations: float = math.inf
-    evaluations: float = math.inf
-    seconds: float = math.inf
 
 
 class Pace(NamedTuple):
@@ -43,7 +37,6 @@ class Clock:
         self._paces: dict[str, Pace] = {}
         self._ready_at: float | None = None  # when the first evaluation was done
         self._warm_at = 0.0  # when the chains had first moved
-        self._finishing, self._was_finishing = (0.0, 0.0), False  # the last two such stretches
         self._explored: collections.Counter[str] = collections.Counter()  # steps, by activity
 
     def tick(self) -> float:
@@ -84,26 +77,22 @@ class Clock:
         chunk = max(1, min(min(CHUNK_SECONDS, left) / each, pace.longest_chunk, LONGEST_CHUNK))
         if budget.seconds == math.inf:
             return Grant(budget.iterations, budget.evaluations, chunk)
-        if not report.is_finishing:
-            left -= min(budget.seconds / 5, 2 * max(*self._finishing, 0.05))
-        # A step that finishes also plans what comes next, so it needs the pace of the main work.
-        if report.is_finishing or not pace.is_known(left):
+        timing = left, each if pace.is_compiled else math.inf
+        left -= min(budget.seconds / 5, 0.1)  # to build the result
+        if not pace.is_known(left):  # the main work's pace must do
             pace = self._paces.get(
                 max(self._explored, key=self._explored.__getitem__, default=""), pace
             )
         affordable = max(left, 0) / pace.seconds_per_evaluation if pace.is_known(left) else math.inf
         horizon = report.evaluations + affordable
         used = self._warm_at and (self.elapsed - self._warm_at) / (budget.seconds - self._warm_at)
-        return Grant(budget.iterations, budget.evaluations, chunk, horizon, used, self.leisure)
+        return Grant(
+            budget.iterations, budget.evaluations, chunk, horizon, used, self.leisure, *timing
+        )
 
     def measure(self, before: Report, after: Report, seconds: float) -> None:
         """Follow the speed of each activity. A step that had to compile is soon forgotten."""
-        if not before.is_finishing:
-            self._explored[before.activity] += 1
-        elif before.evaluations:  # the first steps only compile
-            earlier, last = self._finishing
-            self._finishing = (earlier, last + seconds) if self._was_finishing else (last, seconds)
-        self._was_finishing = before.is_finishing
+        self._explored[before.activity] += 1
         if after.iterations > before.iterations:
             self._warm_at = self._warm_at or self.elapsed
         if (spent := after.evaluations - before.evaluations) > 0:

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
-from pisaa_jax.core.plan import Report
-from pisaa_jax.runtime.clock import Budget, Clock
+from pisaa_jax.core.plan import Budget, Report
+from pisaa_jax.runtime.clock import Clock
 
 
 class Progress(NamedTuple):
@@ -33,19 +32,13 @@ class Watcher:
     ) -> None:
         self._clock, self._callback, self._decode = clock, callback, decode
         self.earlier_evaluations = 0  # those that the plan does not count
-        layout = "" if clock.budget == Budget() else "{percentage:3.0f}%|{bar:24}| "
-        pause = 0.1 if shows_bar and sys.stderr.isatty() else 2.0  # a log file keeps every update
-        self._bar = tqdm(
-            total=1.0,
-            bar_format=layout + "{elapsed}{postfix}",
-            disable=not shows_bar,
-            mininterval=pause,
-        )
+        self._bar = _bar(has_end=clock.budget != Budget()) if shows_bar else None
 
     def show(self, report: Report, best_x: Callable[[], np.ndarray]) -> None:
         energy, spent = report.best_energy, report.evaluations + self.earlier_evaluations
-        self._bar.set_postfix_str(f"best {energy:.7g}, {spent:,} evaluations", False)
-        self._bar.update(self._clock.fraction_used(report) - self._bar.n)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"best {energy:.7g}, {spent:,} evaluations", False)
+            self._bar.update(self._clock.fraction_used(report) - self._bar.n)
         if self._callback is None:
             return
         x = self._decode(best_x())
@@ -59,4 +52,13 @@ class Watcher:
             self._clock.interrupt("callback")
 
     def close(self) -> None:
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _bar(has_end: bool) -> Any:
+    from tqdm import tqdm  # most calls show no bar, and need not wait for this
+
+    layout = "{percentage:3.0f}%|{bar:24}| " * has_end + "{elapsed}{postfix}"
+    pause = 0.1 if sys.stderr.isatty() else 2.0  # a log file keeps every update
+    return tqdm(total=1.0, bar_format=layout, mininterval=pause)

@@ -12,7 +12,9 @@ from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import pytree, static
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.descent import differences, quasi_newton
+from pisaa_jax.descent import differences
+from pisaa_jax.descent.arrays import epsilon
+from pisaa_jax.descent.bfgs import BFGS, Descent
 
 SETTLED = 0.003  # nats: a descent that gains less in `PATIENCE` steps has found its mode
 PATIENCE = 12
@@ -47,15 +49,16 @@ def descend(surface: Surface, starts: Array, steps: Array) -> Ends:
     """Take at most `steps` steps of BFGS from each row of `starts` that is not NaN."""
     box = surface.problem.space
     assert isinstance(box, Box)
-    Carry = tuple[quasi_newton.Descent, Array, Array, Array]
+    method = BFGS(box)
+    Carry = tuple[Descent, Array, Array, Array]
 
     def goes_on(carry: Carry) -> Array:
         return ~carry[0].done.all() & (carry[2] < steps)
 
     def step(carry: Carry) -> Carry:
         old, earlier, taken, spent = carry
-        energy, slope, cost = _measure(surface, box, old)
-        new = jax.vmap(lambda *lane: quasi_newton.step(box, *lane))(old, energy, slope)
+        energy, slope, cost = _measure(surface, method, old)
+        new = method.step(old, energy, slope)
         is_due = taken % PATIENCE == PATIENCE - 1
         done = old.done | new.done | (is_due & (earlier - new.energy < SETTLED))
         return (
@@ -65,34 +68,34 @@ def descend(surface: Surface, starts: Array, steps: Array) -> Ends:
             spent + cost,
         )
 
-    first, zero = jax.vmap(lambda x: quasi_newton.init(box, x))(starts), jnp.zeros((), "i4")
-    first = first._replace(done=jnp.isnan(starts[:, 0]))
-    last, _, _, spent = lax.while_loop(goes_on, step, (first, first.energy, zero, zero))
+    first, zero = method.init(starts)._replace(done=jnp.isnan(starts[:, 0])), jnp.zeros((), "i4")
+    with jax.numpy_rank_promotion("allow"):
+        last, _, _, spent = lax.while_loop(goes_on, step, (first, first.energy, zero, zero))
     return Ends(last.x, last.energy, spent)
 
 
-def _measure(surface: Surface, box: Box, state: quasi_newton.Descent) -> tuple[Array, Array, Array]:
+def _measure(surface: Surface, method: BFGS, state: Descent) -> tuple[Array, Array, Array]:
     """The energy and slope at each trial, and the evaluations that they took."""
-    each, evaluate, x = Lanes(box.chain_axis).map, surface.problem.evaluate, state.trial
+    box, evaluate, x = method.box, surface.problem.evaluate, state.trial
+    each = Lanes(box.chain_axis).map
     if surface.differentiable:
         energy, gradient = each(jax.value_and_grad(evaluate))(x.T)
         return finite_or_infinite(energy), gradient.T * box.scale[None], jnp.int32(len(x))
 
-    def energies(points: Array, wanted: Array) -> tuple[Array, Array]:
-        wanted = jnp.broadcast_to(wanted | (not surface.skips_nan), points.shape[:-1])
-        rows = jnp.where(wanted[..., None], points, jnp.nan).reshape(-1, x.shape[1])
-        return finite_or_infinite(each(evaluate)(rows.T)).reshape(wanted.shape), wanted.sum(
-            dtype="i4"
-        )
+    def energies(rows: Array, wanted: Array) -> Array:
+        return finite_or_infinite(each(evaluate)(jnp.where(wanted[:, None], rows, jnp.nan).T))
 
-    energy, cost = energies(x, ~state.done)
-    wanted = quasi_newton.accepts(box, state, energy)[:, None] & (box.scale > 0)[None]
-    places = jax.vmap(lambda x: differences.neighbours(box, x, surface.central))(x)
-    moved = jnp.eye(x.shape[1], dtype=bool)[None]
-    sides = [
-        energies(jnp.where(moved, place[:, None], x[:, None]), wanted)
-        for place in places[: 1 + surface.central]
-    ]
-    values = sides[0][0], sides[1][0] if surface.central else jnp.full_like(x, jnp.inf)
-    slope = jax.vmap(lambda *lane: differences.slope(box, *lane))(x, energy, places, values)
-    return energy, slope, cost + sum(count for _, count in sides)
+    is_running = ~state.done | (not surface.skips_nan)
+    energy = energies(x, is_running)
+    wanted = (method.accepts(state, energy)[:, None] & (box.scale > 0)[None]).ravel() | (
+        not surface.skips_nan
+    )
+    step = differences.usual_step(epsilon(box), method.magnitudes(state), surface.central)
+    slope = differences.derivatives(
+        lambda rows: energies(rows, wanted), box, x, energy, step, surface.central
+    )
+    return (
+        energy,
+        slope,
+        is_running.sum(dtype="i4") + wanted.sum(dtype="i4") * (1 + surface.central),
+    )

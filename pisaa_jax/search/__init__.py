@@ -1,1 +1,1 @@
-"""The plan of a minimisation, as a pure state and steps."""
+"""The search for a global minimum. Start at `schedule.py`."""

@@ -1,220 +1,300 @@
-"""The phase in which the chains run: a quench in the first round, and an anneal in the others.
+"""The phases in which the chains run: a quench that measures the scale, and the anneal.
 
-Both cool in stages. Between stages the lowest chains replace the highest, and rates shift towards
-the moves that pay. With the user's own temperature there is one anneal and no selection.
+An anneal cools in stages. Between them the lowest chains replace the highest, and rates shift
+towards the moves that pay. With the user's own temperature there is one anneal and no selection.
 """
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import dataclasses
+import math
 
-from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.pytree import either, replace
-from pisaa_jax.core.schedules import PowerLaw
-from pisaa_jax.core.state import State, iterations_done
-from pisaa_jax.core.step import advance, choose_move, pack, unpack
-from pisaa_jax.search import ladder
-from pisaa_jax.search.counts import ENDLESS, minus, plus
-from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Search, Tally, budgeted
+import numpy as np
+
+from pisaa_jax.core.plan import Budget
+from pisaa_jax.core.state import Array, State, iterations_done
+from pisaa_jax.descent.arrays import namespace
+from pisaa_jax.search import chains, ladder
+from pisaa_jax.search.archive import Finish
+from pisaa_jax.search.configuration import Configuration
+from pisaa_jax.search.state import Chains, Context, Phase, Search
 
 QUENCH_STAGES, STAGES = 12, 40
-SHORTEST_STAGE, SHORTEST_FRUGAL_STAGE = 8, 40  # iterations; a short anneal has fewer stages
+SHORTEST_STAGE = 8  # iterations; a short anneal has fewer stages
+QUENCHED = 16  # chains, whose spread gives the scale. Where there are fewer, they take turns
 LEAST_SHARE = 0.03  # of the evaluations, so that a move can still prove itself later
 REPLACED = 0.2  # of the chains, after each stage
+POLISHED = 8  # chains of each replicate
 
 
-def run(
-    recipe: Recipe, algorithm: Algorithm, state: Search, limits: Limits
-) -> tuple[Search, Array]:
-    """Iterate until the stage ends or the step pauses. Also return whether the stage has ended."""
-    annealing, place = state.annealing, state.place
-    algorithm = tuned(recipe, algorithm, state)
-    ends = annealing.stage_end, limits.iterations
-    most = budgeted(jnp.minimum(*(minus(end, place.iterations) for end in ends)))
-    affordable = budgeted(room(recipe, state, limits))
-    pause = budgeted(minus(limits.pause, place.evaluations))
-    costs, first_turn = recipe.costs.astype("i4"), annealing.chains.iteration[0]
+@dataclasses.dataclass
+class Stages(Phase):
+    """Divides its allowance into stages of equal length."""
 
-    def cost_of(done: Array) -> Array:
-        return costs[choose_move(annealing.rates, (first_turn + done) % 2**30)]
+    stage: int = 0
+    stages: int = 1
+    proposed: np.ndarray | None = None  # by each move, before this stage
 
-    def has_room(loop: tuple[State, Array, Array]) -> Array:
-        return (loop[1] < most) & (loop[2] + cost_of(loop[1]) <= affordable)
+    def open_stage(self, context: Context) -> None:
+        raise NotImplementedError
 
-    def iterate(loop: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        chains, done, spent = loop
-        return advance(algorithm, chains)[0], done + 1, spent + cost_of(done)
+    def close_stage(self, context: Context) -> None:
+        raise NotImplementedError
 
-    start = pack(algorithm.lanes, annealing.chains), jnp.int32(0), jnp.int32(0)
-    end = lax.while_loop(lambda loop: has_room(loop) & (loop[2] < pause), iterate, start)
-    chains, tally = _drain(unpack(algorithm.lanes, end[0]), annealing.tally)
-    temperature = algorithm.temperature(jnp.maximum(iterations_done(chains)[0], 1))
-    state = state.with_annealing(
-        chains=chains, tally=tally, temperature=jnp.asarray(temperature, chains.energy.dtype)
-    )
-    return state.having_spent(end[2]).at(iterations=plus(place.iterations, end[1])), ~has_room(end)
+    def _divide(self, context: Context, most: int) -> None:
+        cost = _chains(context).rates @ context.configuration.move_costs
+        iterations = min(context.allowance.iterations, context.allowance.evaluations / cost)
+        self.stage, self.stages = 0, int(np.clip(iterations / SHORTEST_STAGE, 1, most))
+        self.proposed = _chains(context).counts[0]
+        self.open_stage(context)
 
+    def step(self, context: Context) -> bool:
+        algorithm = chains.tuned(context, _chains(context), isinstance(self, Quench))
+        if not chains.advance(
+            context, algorithm, context.allowance.times((self.stage + 1) / self.stages)
+        ):
+            return False
+        progress = max(
+            context.progress, context.used.iterations / max(context.allowance.iterations, 1)
+        )
+        if (stage := int(progress * self.stages + 1e-9)) == self.stage:
+            return True
+        self._learn_rates(context)
+        self.close_stage(context)
+        context.record()
+        self.stage = stage
+        if stage < self.stages:
+            self.open_stage(context)
+        return stage < self.stages
 
-def tuned(recipe: Recipe, algorithm: Algorithm, state: Search) -> Algorithm:
-    """The algorithm with this stage's settings."""
-    annealing, is_quench = state.annealing, _is_quench(recipe, state)
-    algorithm = replace(algorithm, rates=annealing.rates)
-    if not recipe.has_own_temperature:
-        algorithm = replace(algorithm, temperature=PowerLaw(annealing.temperature))  # type: ignore[arg-type]
-    if not recipe.has_own_gain:
-        gain = replace(algorithm.gain, high=jnp.where(is_quench, 0.0, algorithm.gain.high))  # type: ignore[attr-defined]
-        algorithm = replace(algorithm, gain=gain)
-    if recipe.chooses_margin:
-        # The quench, which measures the spread between basins, does not shrink.
-        algorithm = replace(algorithm, margin=jnp.where(is_quench, jnp.inf, margin(recipe, state)))
-    return algorithm
+    def end(self, context: Context) -> None:
+        _suggest(context)
 
-
-def margin(recipe: Recipe, state: Search) -> Array:
-    """Twice the spread between basins."""
-    return 2 * state.annealing.scale * recipe.dimension**0.5
-
-
-def iteration_cost(recipe: Recipe, state: Search) -> Array:
-    return jnp.sum(state.annealing.rates * recipe.costs)
-
-
-def dearest_iteration(recipe: Recipe, state: Search) -> Array:
-    return jnp.where(state.annealing.rates > 0, recipe.costs, 0).max()
+    def _learn_rates(self, context: Context) -> None:
+        configuration, now = context.configuration, _chains(context)
+        counts, rates = now.state.counts, now.rates
+        if configuration.adapts_rates:
+            jumps = counts.travel.sum(0) / (now.counts[0] - self.proposed)
+            rates = _rates_that_pay(
+                useful_rates(configuration, context.search, rates), configuration.move_costs, jumps
+            ).astype(rates.dtype)
+        state = now.state._replace(counts=counts._replace(travel=np.zeros_like(counts.travel)))
+        context.search.chains, self.proposed = now._replace(state=state, rates=rates), now.counts[0]
 
 
-def held_back(recipe: Recipe, evaluations: Array) -> Array:
-    """What a last round keeps of its `evaluations`, to finish with."""
-    if recipe.slopes is None and not recipe.batch:
-        # For a discrete problem's own refinement, or to see which chains are feasible.
-        return jnp.asarray(float(recipe.chains if recipe.is_constrained else recipe.polishes))
-    ample = 100 * recipe.replicates * recipe.descents * (recipe.dimension + 20)
-    ample *= recipe.dimension if recipe.slopes == "differences" else 1
-    if recipe.in_lockstep:  # whatever is held back is spent
-        return jnp.minimum(evaluations / 8, ample)
-    return jnp.minimum(evaluations / (12 if recipe.is_frugal else 4), ample)
+@dataclasses.dataclass
+class Quench(Stages):
+    """Chains fall as fast as they can. How far apart they end shows how deep the basins are."""
+
+    name = "quench"
+    turns: int = 1
+    before: np.ndarray | None = None  # the energies when the stage began
+    ends: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+
+    def begin(self, context: Context) -> bool:
+        configuration, search = context.configuration, context.search
+        if own := configuration.algorithm.problem.ladder():
+            search.scale = math.sqrt(own[0] * own[1])
+        search.scale = search.scale or ladder.scale_of_minima(configuration, search)
+        if search.scale or not _start(context, is_forced=False):
+            return False
+        self.turns = math.ceil(QUENCHED / configuration.chains)
+        self._divide(context, QUENCH_STAGES * self.turns)
+        self.turns = max(1, min(self.turns, self.stages // 3))
+        return True
+
+    def open_stage(self, context: Context) -> None:
+        now = _chains(context)
+        if self.before is None:
+            size = np.abs(now.state.energy[np.isfinite(now.state.energy)]).max(initial=0)
+            temperature = ladder.felt(context.configuration, now.state.energy) or size or 1.0
+            context.search.chains = now._replace(temperature=float(temperature) / 10)
+        self.before = now.state.energy
+
+    def close_stage(self, context: Context) -> None:
+        configuration, now = context.configuration, _chains(context)
+        # Cold beside what the chains have just lost, however large a clash made that.
+        fall = np.median(np.nan_to_num(self.before - now.state.energy, posinf=0, neginf=0))
+        colder = (
+            min(now.temperature / 2, fall / configuration.dimension / 4)
+            if fall > 0
+            else now.temperature / 4
+        )
+        context.search.chains = now._replace(temperature=max(float(colder), 1e-30))
+        turn, following = (
+            stage * self.turns // self.stages for stage in (self.stage, self.stage + 1)
+        )
+        if turn < following < self.turns and context.left.evaluations > configuration.chains:
+            self.ends, self.before = (
+                np.append(self.ends, chains.lowest(now.state, QUENCHED)[1]),
+                None,
+            )
+            _suggest(context)
+            context.search.chains = chains.restarted(context, now, holds_x0=False)
+
+    def end(self, context: Context) -> None:
+        now = _chains(context)
+        ends = np.append(self.ends, np.minimum(now.state.energy, now.state.chain_best_energy))
+        context.search.scale = float(ladder.felt(context.configuration, ends)) or now.temperature
+        _suggest(context)
 
 
-def open_stage(recipe: Recipe, state: Search, limits: Limits) -> Search:
-    """Set the temperature and the length of the next stage."""
-    annealing, place = state.annealing, state.place
-    if recipe.has_own_temperature:
-        length = jnp.maximum(20, minus(place.iterations, 0) // 4)
-        return state.with_annealing(stage_end=plus(place.iterations, length))
-    is_quench = _is_quench(recipe, state)
-    stages = jnp.where(is_quench, QUENCH_STAGES, STAGES)
-    iterations = jnp.minimum(
-        jnp.minimum(_own_room(state, limits), room(recipe, state, limits))
-        / iteration_cost(recipe, state),
-        minus(limits.iterations, place.iterations),
-    )
-    # Stages that would be too short are run as one, at the last of their temperatures.
-    shortest = SHORTEST_FRUGAL_STAGE if recipe.is_frugal else SHORTEST_STAGE
-    merged = jnp.ceil((stages - place.repeats) * shortest / jnp.maximum(iterations, 1))
-    stage = jnp.minimum(place.repeats + merged.astype("i4"), stages).astype("i4") - 1
-    stage = jnp.where(place.is_tail, stages - 1, stage).astype("i4")
-    length = iterations * (stage - place.repeats + 1) / (stages - place.repeats)
+@dataclasses.dataclass
+class Anneal(Stages):
+    name = "anneal"
+    penalties: np.ndarray | None = None  # that the chains' energies hold
+    hops_follow: bool = False
 
-    felt = ladder.felt(recipe, annealing.chains.energy)
-    # Well below the temperature that would explain the chains' spread, so they keep falling.
-    quenching = jnp.minimum(
-        annealing.temperature, jnp.where(felt > 0, 0.3 * felt, annealing.temperature / 4)
-    )
-    scale = annealing.scale
-    if recipe.chains >= 16 and recipe.is_box:
-        # Hot chains whose energies differ far less than the temperature feel nothing.
-        is_too_hot = (place.repeats > 0) & (stage < STAGES // 4) & (felt > 0) & (scale > 4 * felt)
-        # Copies that selection made in the last round also differ little, until they have melted.
-        is_too_hot &= ~(place.walks & (place.round > 1) & (state.findings.stalls == 0))
-        scale = jnp.where(is_too_hot & ~is_quench, felt, scale)
-    ends_the_run = place.is_last & (minus(limits.iterations, 0) < ENDLESS / 2)
-    high, low = ladder.ends(recipe, scale, state.findings.stalls, place.walks & ~ends_the_run)
-    cooling = high * (low / high) ** (stage.astype(scale.dtype) / (STAGES - 1))
-    temperature = jnp.where(is_quench, quenching, cooling)
-    return state.at(repeats=stage).with_annealing(
-        scale=scale,
-        temperature=jnp.where(place.is_tail, annealing.temperature, temperature),
-        stage_end=plus(place.iterations, jnp.where(place.is_tail, jnp.inf, length + 1e-3)),
-    )
+    def begin(self, context: Context) -> bool:
+        search, is_stale = (
+            context.search,
+            not np.array_equal(self.penalties, context.search.penalties),
+        )  # type: ignore[arg-type]
+        if context.left.iterations <= 0:
+            return False
+        restarts = search.stalls > 0 and not search.is_tail
+        if not _start(context, is_forced=restarts or (is_stale and search.round > 0)):
+            return False
+        self.penalties = search.penalties
+        self.hops_follow = any(name == "basin hopping" for name, _ in search.queue)
+        if not context.configuration.algorithm.problem.ladder():
+            search.scale = ladder.checked_scale(context.configuration, search, search.scale or 1.0)
+        self._divide(context, STAGES)
+        return True
 
+    def open_stage(self, context: Context) -> None:
+        configuration, search, now = context.configuration, context.search, _chains(context)
+        assert search.scale is not None
+        # Hot chains whose energies differ far less than the temperature feel nothing. Copies that
+        # selection made in the last round also differ little, until they have melted.
+        felt = float(ladder.felt(configuration, now.state.energy))
+        has_melted = 0 < self.stage < self.stages // 4 and not (
+            self.hops_follow and search.stalls == 0
+        )
+        if (
+            has_melted
+            and configuration.chains >= QUENCHED
+            and configuration.is_box
+            and 0 < 4 * felt < search.scale
+        ):
+            search.scale = felt
+        high, low = ladder.ends(configuration, search.scale, search.stalls, self.hops_follow)
+        share = 1.0 if search.is_tail or self.stages == 1 else self.stage / (self.stages - 1)
+        search.chains = now._replace(temperature=float(high * (low / high) ** share))
 
-def close_stage(recipe: Recipe, state: Search, limits: Limits) -> tuple[Search, Array]:
-    """Learn from the stage. Also return whether another follows."""
-    annealing, place = state.annealing, state.place
-    chains, tally, rates = annealing.chains, annealing.tally, annealing.rates
-    proposed, travel = minus(tally.proposed, tally.proposed_before_stage), chains.counts.travel
-    if recipe.adapts_rates:
-        rates = _rates_that_pay(rates, recipe.costs, travel.sum(0) / proposed)
-    is_quench = _is_quench(recipe, state)
-    if recipe.chains_interact and not recipe.has_own_temperature:
-        chains = _select(chains, ~is_quench)
-    has_ended = minus(annealing.stage_end, place.iterations) <= 0
-    goes_on = has_ended & (minus(limits.iterations, place.iterations) > 0)
-    if not recipe.has_own_temperature:
-        goes_on &= place.repeats + 1 < jnp.where(is_quench, QUENCH_STAGES, STAGES)
-    return state.with_annealing(
-        chains=chains._replace(counts=chains.counts._replace(travel=jnp.zeros_like(travel))),
-        tally=tally._replace(proposed_before_stage=tally.proposed),
-        rates=rates,
-        longest=jnp.maximum(annealing.longest, chains.iteration[0]),
-    ), goes_on
+    def close_stage(self, context: Context) -> None:
+        now = _chains(context)
+        state = selected(now.state) if context.configuration.interacts else now.state
+        context.search.chains = now._replace(
+            state=state, longest=max(now.longest, int(state.iteration[0]))
+        )
 
 
-def _is_quench(recipe: Recipe, state: Search) -> Array:
-    return (state.place.round == 0) & recipe.quenches
+@dataclasses.dataclass
+class OwnAnneal(Stages):
+    """At the user's own temperature. Its stages only make records, and ignore the budget, so that a
+    longer run begins as a shorter one did."""
+
+    name = "own anneal"
+    stage_end: int = 0  # in iterations
+
+    def begin(self, context: Context) -> bool:
+        if context.search.chains is None and not _start(context, is_forced=True):
+            return False
+        if self.proposed is None:
+            self.proposed = _chains(context).counts[0]
+        return True
+
+    def step(self, context: Context) -> bool:
+        search, configuration = context.search, context.configuration
+        if search.iterations >= self.stage_end:
+            self._learn_rates(context)
+            context.record()
+            self.stage_end = search.iterations + max(20, search.iterations // 4)
+        until = Budget(context.used.iterations + self.stage_end - search.iterations)
+        if not chains.advance(context, chains.tuned(context, _chains(context)), until):
+            return False
+        temperature = configuration.algorithm.temperature(
+            iterations_done(_chains(context).state)[0]
+        )
+        search.chains = _chains(context)._replace(temperature=float(temperature))
+        return True
 
 
-def _own_room(state: Search, limits: Limits) -> Array:
-    """Of its allowance; before the last walk, a share of what the clock turns out to allow."""
-    place = state.place
-    allowance, spent, by_clock = (
-        minus(count, place.round_start)
-        for count in (place.phase_end, place.evaluations, limits.horizon)
-    )
-    is_timed = place.is_last & place.walks & (minus(limits.horizon, limits.evaluations) < 0)
-    return jnp.where(is_timed, allowance * (by_clock / place.effort) - spent, state.room(limits))
+@dataclasses.dataclass
+class Refinement(Phase):
+    """Let a discrete problem combine the individuals of all replicates."""
+
+    name = "refinement"
+
+    def begin(self, context: Context) -> bool:
+        is_possible = context.refine is not None and context.search.chains is not None
+        return is_possible and context.search.lowest < math.inf and context.left.evaluations > 0
+
+    def step(self, context: Context) -> bool:
+        assert context.refine is not None
+        search, state = context.search, _chains(context).state
+        rows = (x.reshape(-1, *x.shape[2:]) for x in (state.chain_best_x, state.population))
+        energies = [search.best_energy, state.chain_best_energy.ravel(), state.energy.ravel()]
+        order = np.unique(np.concatenate(energies), return_index=True)[1]
+        if better := context.refine(np.concatenate([search.best_x, *rows])[order]):
+            context.evaluator.spent += 1
+            minima, leader = search.archive.minima, int(search.best_energy.argmin())
+            context.found(*better, minima[0].origins[0] if minima else leader, Finish.REFINED)
+        return False
 
 
-def room(recipe: Recipe, state: Search, limits: Limits) -> Array:
-    """The evaluations that the budget and the clock allow, with enough held back to finish."""
-    place = state.place
-    held = held_back(recipe, minus(limits.evaluations, place.round_start))
-    by_budget = minus(limits.evaluations, place.evaluations)
-    by_clock = minus(limits.horizon, place.evaluations)
-    return jnp.where(place.is_tail, by_budget, jnp.minimum(by_budget - jnp.ceil(held), by_clock))
+def selected(state: State) -> State:
+    """Replace the highest chains of each replicate with copies of its lowest."""
+    xp, population = namespace(state.energy), state.energy.shape[1]
+    order, count = xp.argsort(state.energy, axis=1), int(population * REPLACED)
+    rank, rows = xp.argsort(order, axis=1), xp.arange(len(order))[:, None]
+    source = order[rows, xp.where(rank >= population - count, population - 1 - rank, rank)]
+    names = ("population", "energy", "energy_residual")
+    return state._replace(**{name: getattr(state, name)[rows, source] for name in names})
 
 
-def _drain(chains: State, tally: Tally) -> tuple[State, Tally]:
-    """Move the loop's counts to the tally. Its sum of distances stays, or pauses would round it."""
-    counts, zeros = chains.counts, jnp.zeros_like(chains.counts.proposed)
-    by_move = (
-        plus(old, new.sum(0, dtype="u4")) for old, new in zip(tally, counts[:3], strict=False)
-    )
-    tally = Tally(*by_move, tally.proposed_before_stage, plus(tally.visits, chains.visits))  # type: ignore[call-arg]
-    emptied = counts._replace(proposed=zeros, accepted=zeros, invalid=zeros)
-    return chains._replace(visits=jnp.zeros_like(chains.visits), counts=emptied), tally
+def useful_rates(configuration: Configuration, search: Search, rates: np.ndarray) -> np.ndarray:
+    """No move follows a gradient that has been zero or NaN wherever it was tried."""
+    if search.steepness != 0 or not configuration.adapts_rates:
+        return rates
+    rates = rates * [move.name != "hamiltonian" for move in configuration.algorithm.moves]
+    return rates / rates.sum()
+
+
+def _chains(context: Context) -> Chains:
+    assert context.search.chains is not None
+    return context.search.chains
+
+
+def _start(context: Context, is_forced: bool) -> bool:
+    """Begin the round's chains, at new points or where they are. False if that is too expensive."""
+    search, configuration, old = context.search, context.configuration, context.search.chains
+    if old is not None and (not is_forced or context.left.evaluations < 20 * configuration.chains):
+        search.chains = chains.begun_again(context, old, old.state.population, old.state.energy)
+        return True
+    if context.left.evaluations < configuration.chains:
+        return False
+    if old is None and not configuration.explores:
+        # Before any evaluation, so that the clock knows when the search could really begin.
+        chains.compile_ahead(context)()
+    first = old or chains.first(configuration, context.budget.evaluations)
+    first = first._replace(rates=useful_rates(configuration, search, first.rates))
+    search.chains = chains.restarted(context, first, holds_x0=old is None)
+    return True
+
+
+def _suggest(context: Context) -> None:
+    now = _chains(context)
+    count = max(1, POLISHED * context.configuration.replicates // len(now.origins))
+    for points, energies, origin in zip(*chains.lowest(now.state, count), now.origins, strict=True):
+        for x, energy in zip(points, energies, strict=True):
+            context.suggest(x, energy, origin)
 
 
 def _rates_that_pay(rates: Array, costs: Array, jumps: Array) -> Array:
     """Shift evaluations towards the moves whose mean squared `jumps` are longest for their cost."""
-    tried, shares = jnp.isfinite(jumps) & (rates > 0), rates * costs / jnp.sum(rates * costs)
-    payoff = jnp.where(tried, jnp.sqrt(jumps / costs), 0.0)
-    earned = jnp.sum(shares * tried) * payoff / payoff.sum()
-    shifted = shares + 0.3 * (jnp.maximum(earned, LEAST_SHARE) - shares)
-    rates = jnp.where(tried & (payoff.sum() > 0), shifted, shares) / costs
+    tried, shares = np.isfinite(jumps) & (rates > 0), rates * costs / np.sum(rates * costs)
+    payoff = np.where(tried, np.sqrt(jumps / costs), 0.0)
+    earned = np.sum(shares * tried) * payoff / payoff.sum()
+    shifted = shares + 0.3 * (np.maximum(earned, LEAST_SHARE) - shares)
+    rates = np.where(tried & (payoff.sum() > 0), shifted, shares) / costs
     return rates / rates.sum()
-
-
-def _select(chains: State, is_wanted: Array) -> State:
-    """Replace the highest chains of each replicate with copies of its lowest."""
-    population = chains.energy.shape[1]
-    count = int(population * REPLACED)
-
-    def sources(energy: Array) -> Array:
-        order, own = jnp.argsort(energy), jnp.arange(population)
-        return either(is_wanted, own.at[order[::-1][:count]].set(order[:count]), own)
-
-    source, take = jax.vmap(sources)(chains.energy), jax.vmap(lambda rows, index: rows[index])
-    names = ("population", "energy", "energy_residual")
-    return chains._replace(**{name: take(getattr(chains, name), source) for name in names})

@@ -1,201 +1,312 @@
-"""The plan of a search: a first state, and the turn from each phase to the next.
+"""A search as the runtime drives it: round by round, phase by phase, and a little at a time."""
 
-`run` drives it inside a trace. `team.py` hands the same phases and turns to the runtime.
-"""
+import contextlib
+import math
+from collections.abc import Callable
+from concurrent.futures import Future
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from pisaa_jax.core import algorithm as core
-from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.descent import cma, coordinates
-from pisaa_jax.search import descending, finds, ladder, local, pricing, probing, rounds, walking
-from pisaa_jax.search import state as parts
-from pisaa_jax.search.counts import ENDLESS, count, minus, plus
-from pisaa_jax.search.phases import SWEEP, allowances, phases
-from pisaa_jax.search.recipe import Limits, Recipe
-from pisaa_jax.search.state import Records, Search
+from pisaa_jax.core.algorithm import individual
+from pisaa_jax.core.plan import Arrays, Budget, Grant, Report, Spread
+from pisaa_jax.intake.evaluator import Evaluator, Exhausted
+from pisaa_jax.search import basin_hopping, chains, schedule, storing, verdict
+from pisaa_jax.search.annealing import Anneal, OwnAnneal, Quench
+from pisaa_jax.search.archive import Archive
+from pisaa_jax.search.configuration import Configuration
+from pisaa_jax.search.state import Context, Refine, Search
 
-MOST_RECORDS, MOST_RECORDS_IN_LOCKSTEP = 512, 32
-KEPT_FINDS, KEPT_DISCRETE_FINDS = 16, 4
-KEPT_ROUNDS = 8
+# Under a time limit, a program is compiled if this much is left. A compilation cannot be cut short.
+COMPILING_SECONDS = {"anneal": 12.0, "basin hopping": 6.0}
+LEAST_LEISURE = 5  # times what the function itself took to compile
+HOST_SECONDS = 0.7  # that the host has to itself first, and in a round while it waits
+
+InBackground = Callable[[Callable[[], object]], Future[object]]
 
 
-def init(recipe: Recipe, algorithm: Algorithm, key: Any, rates: np.ndarray) -> Search:
-    """The state before any evaluation. It is NumPy, so that making it compiles nothing."""
-    one, replicates = core.individual(algorithm.problem), recipe.replicates
-    real, is_box = rates.dtype, recipe.is_box
+class Searcher:
+    """A `Plan`. Without a time limit, what it computes follows from the seed and the counts alone."""
 
-    def full(value: Any, *shape: int) -> Any:
-        return np.full(shape, value, {bool: bool, int: "i4", float: real}[type(value)])
+    def __init__(
+        self,
+        configuration: Configuration,
+        evaluator: Evaluator,
+        spread: Spread,
+        in_background: InBackground | None = None,
+        refine: Refine | None = None,
+    ) -> None:
+        self.configuration, self.evaluator, self._spread = configuration, evaluator, spread
+        self._in_background, self._refine = in_background, refine
+        self.first: Search | None = None  # to begin with, in place of a fresh search
+        self._compiling: dict[str, Future[object]] = {}
+        self._seconds_left: float | None = None  # when the last step began, if it was a phase's
 
-    def points(*shape: int) -> Any:
-        return np.zeros((*shape, *one.shape), one.dtype)
+    def init(self) -> Search:
+        if self.first is not None:
+            return self.first
+        configuration, count = self.configuration, self.configuration.replicates
+        one, real = individual(configuration.algorithm.problem), configuration.algorithm.rates.dtype
+        best = np.zeros((count, *one.shape), one.dtype), np.full(count, np.inf)
+        archive = Archive(epsilon=float(np.finfo(real).eps))
+        return Search(np.random.default_rng(configuration.seed), archive, *best, origins=count)
 
-    def unfound(rows: int) -> finds.Finds:
-        return finds.Finds(
-            points(rows), full(np.inf, rows), np.arange(rows, dtype="i4"), full(0, rows)
+    def step(self, old: Search, grant: Grant) -> Search:
+        search = self._resumed(old, grant)
+        context = self._context(search, grant)
+        with np.errstate(all="ignore"), contextlib.suppress(Exhausted):
+            if search.allowance is not None:
+                self._seconds_left = grant.seconds_left
+                self._work(context)
+            elif search.queue:
+                self._open_phase(context, grant)
+            else:
+                self._open_round(context, grant)
+        evaluator = self.evaluator
+        search.evaluations, search.invalid = evaluator.spent, evaluator.invalid
+        if evaluator.closest is not None:
+            search.closest = evaluator.closest, evaluator.violation
+        if evaluator.best_x is not None:
+            search.seen = evaluator.best_x, evaluator.best_energy
+        if self._has_reached_target(search):
+            search.outcome = "target"
+        elif search.evaluations >= grant.evaluations:
+            search.outcome = "max_evaluations"
+        return search
+
+    def report(self, search: Search) -> Report:
+        phase, lowest = search.queue[0][0] if search.queue else "", float(search.bests()[1].min())
+        # What follows the user's own anneal is not saved, so that a longer one can take its place.
+        is_resumable = not self.configuration.has_own_temperature or (search.round, phase) == (
+            0,
+            OwnAnneal.name,
+        )
+        return Report(
+            search.iterations,
+            search.evaluations,
+            lowest,
+            phase if search.allowance is not None else "schedule",
+            search.outcome,
+            is_resumable=is_resumable and search.checked is not None,
+            has_begun=lowest < math.inf or (search.checked is not None and phase != "start"),
         )
 
-    def blank(function: Callable[..., Any], *arguments: Any) -> Any:
-        shapes = jax.eval_shape(function, *arguments)
-        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        return state._replace(energy=np.full_like(state.energy, np.inf))
+    def best_x(self, search: Search) -> np.ndarray:
+        x, energy = search.bests()
+        return x[energy.argmin()]
 
-    shape, moves, zero = (replicates, recipe.population), len(rates), full(0, 2)
-    chains = core.begin(
-        algorithm, np.zeros((replicates, 2), "u4"), points(*shape), full(np.inf, *shape)
-    )
-    tally = parts.Tally._make([*[full(0, moves, 2)] * 4, full(0, *chains.visits.shape, 2)])
-    rows = MOST_RECORDS_IN_LOCKSTEP if recipe.in_lockstep else MOST_RECORDS
-    descents = probe = sweep = walkers = noise = None
-    if recipe.slopes is not None:
-        lanes = descending.lane_count(recipe)
-        descents = parts.Descents(
-            blank(local.begun, recipe, points(lanes)),
-            *(
-                full(0, lanes),
-                full(0),
-                full(0),
-                full(0.0),
-                full(0.0, lanes),
-                full(False, lanes),
-                full(0.0, lanes),
-            ),
-            *(full(0.0), full(np.inf, descending.QUENCH_BATCHES, lanes)),
+    def stored(self, search: Search) -> Arrays:
+        return storing.stored(self.configuration, search)
+
+    def refined(self, search: Search) -> Search:
+        """After a time limit, since a discrete problem may gain much from one step of its own."""
+        search = search.copy()
+        context, phase = self._context(search, Grant()), schedule.KINDS["refinement"]()
+        if phase.begin(context):
+            phase.step(context)
+        search.evaluations = self.evaluator.spent
+        return search
+
+    def _resumed(self, old: Search, grant: Grant) -> Search:
+        """A copy to work on, with the last step's time charged, and the evaluator in step with it."""
+        search, evaluator = old.copy(), self.evaluator
+        if self._seconds_left is not None and grant.seconds_left < math.inf:
+            took = Budget(0, 0, max(0.0, self._seconds_left - grant.seconds_left))
+            search.used, search.unspent = search.used.plus(took), search.unspent.minus(took)
+            search.seconds += took.seconds
+        self._seconds_left = None
+        evaluator.spent, evaluator.limit, evaluator.invalid = (
+            search.evaluations,
+            grant.evaluations,
+            search.invalid,
         )
-    if recipe.batch:
-        gaussian = blank(_gaussian(recipe.most_samples), points())._replace(done=full(True))
-        probe = parts.Probe(gaussian, full(0), full(0.0), full(0.0), full(False))
-    if SWEEP in phases(recipe):
-        sweep = parts.Sweep(blank(coordinates.init, points(), full(0.0), full(0), full(0)), full(0))
-    if recipe.walkers:
-        walkers = blank(walking.init, points(recipe.walkers))
-    if recipe.may_be_noisy:
-        noise = parts.Noise(full(0.0), points(), *[full(0.0)] * 3)
-    return Search(
-        key,
-        parts.Place._make([full(-1), *[full(0)] * 3, *[full(False)] * 3, full(0.0), *[zero] * 4]),
-        parts.Findings(
-            *(unfound(KEPT_FINDS if is_box else KEPT_DISCRETE_FINDS), unfound(replicates)),
-            *(full(0), full(0.0), full(np.inf, KEPT_ROUNDS), full(0)),
-            *(full(0, len(phases(recipe))), full(np.inf)),
-        ),
-        Records(full(0), full(0, rows, 2, 2), full(np.inf, rows, 1 + replicates)),
-        parts.Annealing(
-            *(chains, np.arange(replicates, dtype="i4"), tally, rates),
-            *(full(1.0), full(1.0), zero, full(1)),
-        ),
-        parts.Batch(points(*shape), full(np.inf, *shape), full(0)),
-        *(descents, probe, probe, sweep, walkers, noise),  # type: ignore[arg-type]
-        pricing.init(recipe, real) if recipe.is_constrained else None,  # type: ignore[arg-type]
-    )
+        evaluator.best_x, evaluator.best_energy = search.seen or (None, math.inf)
+        evaluator.closest, evaluator.violation = search.closest or (None, math.inf)
+        if search.penalties is not None:
+            evaluator.penalties = search.penalties
+        return search
 
+    def _context(self, search: Search, grant: Grant) -> Context:
+        budget, chunk = Budget(grant.iterations, grant.evaluations, grant.seconds_left), grant.chunk
+        if search.allowance is not None and grant.pace < math.inf:
+            chunk = min(chunk, (search.allowance.seconds - search.used.seconds) / grant.pace)
+        is_finishing = not search.queue or schedule.KINDS[search.queue[0][0]] in schedule.FINISHING
+        reserve = Budget(0, 0, 0) if is_finishing else search.reserve
+        given = self.configuration, self.evaluator, self._spread, search, budget
+        return Context(*given, self.evaluator.spent + chunk, grant.pace, reserve, self._refine)
 
-def turn(recipe: Recipe, state: Search, limits: Limits) -> Search:
-    """Close the phase that has ended, and open it again or open the next that has an allowance."""
-    order, place = phases(recipe), state.place
-    state, again = _switch(place.phase, [phase.close for phase in order], recipe, state, limits)
-    state = _recorded(collected(recipe, state))
+    def _open_round(self, context: Context, grant: Grant) -> None:
+        configuration, search, left = self.configuration, context.search, context.left
+        if search.round >= 0 and (outcome := self._reviewed(context)):
+            search.outcome = outcome
+            return
+        search.round, search.reserve = search.round + 1, schedule.reserve(context)
+        search.round_start = search.evaluations
+        effort, available = schedule.effort(context), left.minus(search.reserve)
+        if not configuration.stops_by_itself:
+            by_iterations = (
+                left.iterations * self._iteration_cost(search) * (1.3 + configuration.is_low_budget)
+            )
+            available = available.least(Budget(evaluations=by_iterations))
+        has_chains, has_walkers, is_waiting = self._devices(context, effort, grant)
+        if is_waiting:
+            effort = effort._replace(seconds=min(effort.seconds, HOST_SECONDS))
+        # The last round is stretched to fit, since one long anneal is worth more than two short.
+        room = min(
+            (have / want for have, want in zip(available, effort, strict=True) if want < math.inf),
+            default=0,
+        )
+        if context.pace < math.inf or effort.seconds == math.inf and search.seconds:
+            room = min(room, available.seconds / max(search.seconds, 1e-9))
+        was_last, stretch = (
+            search.is_last,
+            (3 if configuration.is_low_budget else 4) * (1 + has_walkers),
+        )
+        search.is_last = room < stretch and not (
+            is_waiting or configuration.stops_by_itself and room >= 1
+        )
+        search.is_tail = was_last and (
+            5 * left.evaluations < search.evaluations or 5 * left.seconds < search.seconds
+        )
+        search.effort = search.unspent = available if search.is_last else effort.least(available)
+        has_chains &= configuration.wants_chains or not search.is_tail
+        phases = schedule.phases(context, has_chains, has_walkers)
+        search.queue = tuple(
+            (kind.name, schedule.share(context, kind, weight)) for kind, weight in phases
+        )
 
-    findings, tolerance = state.findings, ladder.tolerance(recipe, state)
-    # Where walkers refine every find, a slightly lower minimum does not show who searches best.
-    tolerance += place.walks * state.annealing.scale / 2
-    has_won = state.best_energy < findings.before_phase - tolerance
-    losses = jnp.where(has_won, 0, findings.losses[place.phase] + 1)
-    state = state.knowing(
-        losses=jnp.where(again, findings.losses, findings.losses.at[place.phase].set(losses)),
-        before_phase=jnp.where(again, findings.before_phase, state.best_energy),
-    )
-    given = allowances(recipe, state, limits)
-    following = jnp.argmax((given > 0) & (jnp.arange(len(order)) > place.phase)).astype("i4")
-    state = state.at(
-        phase=jnp.where(again, place.phase, following),
-        repeats=jnp.where(again, place.repeats + 1, 0),
-        turns=place.turns + 1,
-        phase_end=jnp.where(again, place.phase_end, plus(place.evaluations, given[following])),
-    )
-    return _switch(state.place.phase, [phase.open for phase in order], recipe, state, limits)
+    def _reviewed(self, context: Context) -> str | None:
+        """Take stock of the round that has ended, and say why it was the last, if it was."""
+        search = context.search
+        self._judge_explorer(search)
+        has_gained = search.lowest < search.before_round - search.archive.tolerance(search.lowest)
+        search.stalls, search.before_round = (search.stalls + 1) * (not has_gained), search.lowest
+        search.first_effort = search.first_effort or search.evaluations
+        if context.left.iterations <= 0:
+            return "iterations"
+        if search.evaluations == search.round_start and context.left.seconds == math.inf:
+            return "max_evaluations"
+        return (
+            verdict.outcome(self.configuration, search)
+            if self.configuration.stops_by_itself
+            else None
+        )
 
+    def _devices(self, context: Context, effort: Budget, grant: Grant) -> tuple[bool, bool, bool]:
+        """Whether this round has chains, and walkers; and whether it waits for them to compile."""
+        configuration, search = self.configuration, context.search
+        ahead = (
+            {"anneal": chains.compile_ahead}
+            if schedule.could_use_chains(context) and not configuration.wants_chains
+            else {}
+        )
+        if schedule.could_use_walkers(context):
+            ahead["basin hopping"] = basin_hopping.compile_ahead
+        if effort.seconds < math.inf:  # the clock decides
+            for name, program in ahead.items():
+                least = (
+                    COMPILING_SECONDS[name] if len(ahead) > 1 else min(COMPILING_SECONDS.values())
+                )
+                if (
+                    grant.seconds_left > least
+                    and grant.leisure > LEAST_LEISURE
+                    and search.seconds > HOST_SECONDS
+                ):
+                    self._compile(name, program, context)
+            is_ready = {name: future.done() for name, future in self._compiling.items()}
+            is_waiting = not all(is_ready.values())
+            has_chains = configuration.wants_chains or is_ready.get("anneal", False)
+            return has_chains, is_ready.get("basin hopping", False), is_waiting
+        least = {"anneal": schedule.DEVICE_EFFORT * (configuration.dimension + 10)}
+        least["basin hopping"] = max(least["anneal"], schedule.HOPPING_EFFORT * self._spread.blocks)
+        evaluations = min(effort.evaluations * (search.round > 0), context.left.evaluations)
+        # One round ahead, if that round is likely to come.
+        is_likely = not configuration.stops_by_itself or verdict.evidence(search).agreeing < 2
+        for name, program in ahead.items():
+            if evaluations >= least[name] / (schedule.GROWTH if is_likely else 1):
+                self._compile(name, program, context)
+        is_due = {name: evaluations >= least[name] for name in ahead}
+        return (
+            configuration.wants_chains or is_due.get("anneal", False),
+            is_due.get("basin hopping", False),
+            False,
+        )
 
-def in_hand(recipe: Recipe, state: Search) -> list[finds.Finds]:
-    """The best points of all that is running or has run."""
-    if recipe.is_constrained:  # only points that are known to be feasible
-        descended = [] if state.descents is None else [descending.reached(state.descents)]
-        return [*descended, pricing.feasible(recipe, state)]
-    chains, origin = state.annealing.chains, state.annealing.origin
-    lowest = jnp.minimum(chains.chain_best_energy, chains.energy).min(1)
-    points = [finds.found(chains.best_x, lowest, origin)]
-    if state.descents is not None:
-        points.append(descending.reached(state.descents))
-    if state.probe is not None:
-        points += [probing.probed(state.probe), probing.probed(state.parked)]
-    if state.sweep is not None:
-        points.append(finds.found(state.sweep.line.x, state.sweep.line.energy, state.sweep.origin))
-    if state.walkers is not None:
-        points.append(walking.reached(state.walkers))
-    return points
+    def _compile(
+        self, name: str, program: Callable[[Context], Callable[[], object]], context: Context
+    ) -> None:
+        if name not in self._compiling and self._in_background is not None:
+            self._compiling[name] = self._in_background(program(context))
 
+    def _open_phase(self, context: Context, grant: Grant) -> None:
+        search, (name, weight) = context.search, context.search.queue[0]
+        kind, allowance = schedule.KINDS[name], search.unspent
+        if weight:  # what one explorer leaves goes to those after it
+            self._judge_explorer(search)
+            search.on_trial = name, search.lowest
+            allowance = allowance.times(weight / sum(share for _, share in search.queue))
+        else:
+            allowance = schedule.needs(context, kind, search.effort)
+        iterations = context.left.iterations
+        if kind is OwnAnneal or (kind is Anneal and search.is_last and iterations < math.inf):
+            allowance = Budget()
+        allowance = allowance._replace(iterations=iterations / 5 if kind is Quench else math.inf)
+        search.allowance, search.used = allowance, Budget(0, 0, 0)
+        context, phase = self._context(search, grant), search.phases.get(name) or kind()
+        has_room = min(context.left.minus(context.reserve)[1:]) > 0 or search.lowest == math.inf
+        if has_room and phase.begin(context):
+            search.phases[name] = phase
+            self._charge(context)
+        else:
+            self._charge(context)
+            search.queue, search.allowance = search.queue[1:], None
+            search.on_trial = None if weight else search.on_trial
 
-def collected(recipe: Recipe, state: Search, *others: finds.Finds) -> Search:
-    """Enter what is in hand among the finds. Only turns do, or pauses would break ties."""
-    findings, new = state.findings, finds.joined(*in_hand(recipe, state), *others)
-    return state.knowing(
-        finds=finds.lowest(finds.joined(findings.finds, new), len(findings.finds.energy)),
-        best=finds.by_replicate(finds.joined(findings.best, new), recipe.replicates),
-    )
+    def _work(self, context: Context) -> None:
+        search, evaluator, iterations = context.search, self.evaluator, context.search.iterations
+        target = self.configuration.target
+        phase, most = (
+            search.phases[search.queue[0][0]],
+            context.budget.evaluations - context.reserve.evaluations,
+        )
+        has_time = context.budget.seconds > context.reserve.seconds or search.lowest == math.inf
+        while goes_on := has_time and evaluator.spent < most and phase.step(context):
+            is_low = target is not None and evaluator.best_energy <= target
+            if evaluator.spent >= context.pause or search.iterations > iterations or is_low:
+                break
+        if not goes_on:
+            phase.end(context)
+            context.record()
+        self._charge(context)
+        if not goes_on:
+            search.queue, search.allowance = search.queue[1:], None
+            if phase.name == "noise test" and search.noise is not None:
+                search.queue, search.first_effort = (), 0  # the round was planned for exact values
 
+    def _charge(self, context: Context) -> None:
+        search, used = context.search, context.used
+        search.unspent, search.used = search.unspent.minus(used.minus(search.used)), used
 
-def run(
-    recipe: Recipe, algorithm: Algorithm, state: Search, iterations: Any, evaluations: Any
-) -> Search:
-    """The whole search as one program, given counts of iterations and evaluations."""
-    programs, endless = [phase.run for phase in phases(recipe)], jnp.asarray(count(ENDLESS))
+    def _judge_explorer(self, search: Search) -> None:
+        """Its gain shows only once its suggestions are polished."""
+        if search.on_trial is not None:
+            (name, before), search.on_trial = search.on_trial, None
+            # Where walkers refine every minimum, a slightly lower one does not show who searches best.
+            least = (
+                search.archive.tolerance(search.lowest)
+                + ("basin hopping" in search.phases) * (search.scale or 0) / 2
+            )
+            losses = 0 if search.lowest < before - least else search.losses.get(name, 0) + 1
+            search.losses = search.losses | {name: losses}
 
-    def limits(state: Search) -> Limits:
-        spent = state.place.iterations, state.place.evaluations
-        return Limits(iterations, evaluations, endless, plus(spent[1], 2**29), *spent, endless)
+    def _iteration_cost(self, search: Search) -> float:
+        costs = self.configuration.move_costs
+        return float(
+            len(costs) / np.sum(1 / costs) if search.chains is None else search.chains.rates @ costs
+        )
 
-    def step(loop: tuple[Search, Array]) -> tuple[Search, Array]:
-        state, has_ended = loop
-        state = lax.cond(has_ended, lambda: turn(recipe, state, limits(state)), lambda: state)
-        priced = pricing.priced(algorithm, state)
-        return _switch(state.place.phase, programs, recipe, priced, state, limits(state))
-
-    def goes_on(loop: tuple[Search, Array]) -> Array:
-        return ~rounds.is_spent(recipe, loop[0], limits(loop[0]))
-
-    return lax.while_loop(goes_on, step, (state, jnp.array(True)))[0]
-
-
-def _switch(index: Array, functions: Sequence[Callable[..., Any]], *arguments: Any) -> Any:
-    """Phases that share a function share its compiled copy."""
-    distinct = list(dict.fromkeys(functions))
-    branch = jnp.array([distinct.index(function) for function in functions])[index]
-    return lax.switch(branch, [functools.partial(function, *arguments) for function in distinct])
-
-
-def _recorded(state: Search) -> Search:
-    """Add a row if anything was evaluated since the last. Thin the rows when they are full."""
-    place, (rows, *columns) = state.place, state.records
-    most = len(columns[0])
-    is_new = minus(place.evaluations, columns[0][jnp.maximum(rows - 1, 0), 1]) > 0
-    kept = jnp.where(rows == most, jnp.minimum(2 * jnp.arange(most), most - 1), jnp.arange(most))
-    rows = jnp.where(rows == most, most // 2, rows)
-    spent = jnp.stack([place.iterations, place.evaluations])
-    values = jnp.append(state.annealing.temperature, state.findings.best.energy)
-    written = (
-        old[kept].at[rows].set(row) for old, row in zip(columns, (spent, values), strict=True)
-    )
-    return state._replace(records=Records(rows + is_new, *written))
-
-
-@functools.cache
-def _gaussian(most_samples: int) -> Callable[[Array], cma.Gaussian]:
-    return lambda x: cma.init(x, x, 0, most_samples)
+    def _has_reached_target(self, search: Search) -> bool:
+        target, lowest = self.configuration.target, search.bests()[1].min()
+        if target is None or lowest > target + 4 * search.archive.epsilon * abs(target):
+            return False
+        exact = self.configuration.algorithm.problem.exact_energy(self.best_x(search))
+        return (lowest if exact is None else exact) <= target

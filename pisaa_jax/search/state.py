@@ -1,201 +1,225 @@
-"""The state of one block of replicates. Everything that decides its future is here."""
+"""What a search carries from step to step, and what a phase may ask of the rest.
 
-from typing import NamedTuple
+Fields are replaced and never changed in place, so a shallow copy is a snapshot.
+"""
 
-import jax
-import jax.numpy as jnp
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
-from pisaa_jax.core.random import Random, threefry
-from pisaa_jax.core.state import Array, State
-from pisaa_jax.descent import gauss_newton, quasi_newton, quick, sqp
-from pisaa_jax.descent.cma import Gaussian
-from pisaa_jax.descent.coordinates import Line
-from pisaa_jax.search.counts import minus, plus
-from pisaa_jax.search.finds import Finds
-from pisaa_jax.search.recipe import Limits
+import numpy as np
 
-Lanes = quasi_newton.Descent | gauss_newton.Fit | sqp.Descent
+from pisaa_jax.core.plan import Budget, Spread
+from pisaa_jax.core.state import State
+from pisaa_jax.intake.evaluator import Evaluator
+from pisaa_jax.search.archive import Archive, Minimum
+from pisaa_jax.search.configuration import Configuration
 
+MOST_RECORDS = 512
 
-class Place(NamedTuple):
-    """Where the search stands in its plan. In lockstep, none of this depends on the energy."""
-
-    round: Array  # 0 has the quench
-    phase: Array
-    repeats: Array  # of the phase: an anneal's stages, say
-    turns: Array  # changes and repeats of phase so far; they number the random streams
-    is_last: Array  # the round takes all that is left
-    is_tail: Array  # too little is left for a round, so the chains just go on
-    walks: Array  # rounds have become long enough for walkers, and there are minima to walk between
-    effort: Array  # the round's evaluations
-    # Counts:
-    iterations: Array
-    evaluations: Array
-    round_start: Array
-    phase_end: Array
+# From many individuals, the best first, to a better one with its energy; or to None.
+Refine = Callable[[np.ndarray], tuple[np.ndarray, float] | None]
 
 
-class Tally(NamedTuple):
-    """The loop's 32-bit counters, added up as counts."""
+@dataclasses.dataclass
+class Phase:
+    """A method of search. Its fields are its own, and last from round to round."""
 
-    proposed: Array  # by move, over the block
-    accepted: Array
-    invalid: Array
-    proposed_before_stage: Array
-    visits: Array  # by replicate and subregion, in this round
+    name: ClassVar[str]
 
+    def begin(self, context: "Context") -> bool:
+        """Whether there is anything to do."""
+        return True
 
-class Annealing(NamedTuple):
-    chains: State
-    origin: Array  # of each replicate's chains
-    tally: Tally
-    rates: Array
-    scale: Array  # the temperature at which basins start to trap
-    temperature: Array
-    stage_end: Array  # a count of iterations
-    longest: Array  # anneal, in iterations
+    def step(self, context: "Context") -> bool:
+        """Do a little, and return whether to go on. Wind up once `context.progress` reaches 1."""
+        raise NotImplementedError
+
+    def end(self, context: "Context") -> None:
+        """Hand over what is in hand."""
 
 
-class Batch(NamedTuple):
-    """Points to evaluate, one for each chain."""
-
-    x: Array
-    energy: Array
-    draws: Array  # of random points for each chain, in this phase
-
-
-class Descents(NamedTuple):
-    lanes: Lanes  # with the lanes last
-    origin: Array
-    steps: Array
-    most_steps: Array
-    to_beat: Array  # a lane that is settling far above this is given up
-    earlier: Array  # each lane's energy some steps ago
-    gave_up: Array
-    first_slope: Array
-    steepness: Array  # the typical slope at the run's first starts
-    minima: Array  # the energies that the quench's chains descended to
-
-
-class Probe(NamedTuple):
-    gaussian: Gaussian
-    origin: Array
-    to_beat: Array
-    noise: Array
-    is_narrow: Array
-
-
-class Sweep(NamedTuple):
-    line: Line
-    origin: Array
-
-
-class Walker(NamedTuple):
-    x: Array  # the minimum that it holds
-    energy: Array
-    lowest: Array  # since it last began
-    theta: Array
-    hops: Array
-    hops_to_lowest: Array
-    # Of the descent in hand:
-    kick: Array
-    leeway: Array  # the rise that it may end with, in temperatures
-    earlier: Array  # its energy one window ago
-
-
-class Walkers(NamedTuple):
-    each: Walker  # with the walkers last
-    lanes: quick.Descent
-    record: Array  # by kick: the new lows that it led to, and the windows that it took
-    x: Array  # the lowest point so far
-    energy: Array
-    origin: Array
-    windows: Array
+class Chains(NamedTuple):
+    state: State  # of all replicates
+    origins: np.ndarray
+    rates: np.ndarray
+    counts: np.ndarray  # (3, moves): proposed, accepted, invalid
+    visits: np.ndarray  # in this round
+    temperature: float = 1.0
+    longest: int = 1  # anneal, in iterations
 
 
 class Noise(NamedTuple):
-    size: Array  # the standard deviation of repeated evaluations; 0 if they agree
-    x: Array  # the estimate of the best point
-    repeats: Array  # fresh evaluations there
-    mean: Array
-    squares: Array  # the sum of squared deviations
+    size: float  # the standard deviation of repeated evaluations
+    x: np.ndarray | None = None  # the estimate of the best point
+    values: np.ndarray = np.zeros(0)  # fresh evaluations there
 
 
-class Pricing(NamedTuple):
-    prices: Array  # of a unit of each constraint's violation; 0 until the first is set
-    multipliers: Array  # at the best find
-    x: Array  # the points last measured, one for each chain
-    values: Array
-    closest: Array  # the least violating point
-    violation: Array
-    mended: Array  # the energies at which the two probes' points were last descended from
+@dataclasses.dataclass
+class Search:
+    generator: np.random.Generator
+    archive: Archive
+    best_x: np.ndarray  # of each replicate
+    best_energy: np.ndarray
+    origins: int  # given out so far. The first few stand for `x0`
+    iterations: int = 0
+    evaluations: int = 0
+    invalid: int = 0
+    records: tuple[np.ndarray, ...] = ()  # iterations, evaluations, temperature, `best_energy`
+    outcome: str | None = None
 
+    # Where the schedule stands:
+    round: int = -1
+    queue: tuple[tuple[str, float], ...] = ()  # phases with their shares; the first is in hand
+    phases: dict[str, Phase] = dataclasses.field(default_factory=dict)
+    effort: Budget = Budget()  # of the round
+    unspent: Budget = Budget()
+    round_start: int = -1  # in evaluations
+    reserve: Budget = Budget(0, 0, 0)  # of the whole budget, to polish with
+    allowance: Budget | None = None  # of the phase in hand, once it has begun
+    used: Budget = Budget(0, 0, 0)
+    seconds: float = 0.0  # that phases have worked for, under a time limit
+    is_last: bool = False  # the round takes all that is left
+    is_tail: bool = False  # it only uses up what the last round left
+    on_trial: tuple[str, float] | None = None  # the last explorer, and the best energy before it
+    before_round: float = math.inf
+    losses: dict[str, int] = dataclasses.field(default_factory=dict)  # rounds in a row with no gain
+    stalls: int = 0  # likewise, for all phases together
+    found_at: int = 0  # the evaluations when the best minimum was first reached
+    first_effort: int = 0  # those of the first round
 
-class Findings(NamedTuple):
-    finds: Finds  # of the best independent searches, the lowest first
-    best: Finds  # of each replicate
-    origins: Array  # given out so far
-    resolution: Array  # how much the energy changes when the best point is nudged
-    round_bests: Array  # the best energy after each of the last rounds, the latest first
-    stalls: Array  # rounds in a row that found nothing lower
-    losses: Array  # likewise, for each phase
-    before_phase: Array  # the best energy when this phase began
-
-
-class Records(NamedTuple):
-    rows: Array
-    spent: Array  # counts of iterations and evaluations
-    values: Array  # the temperature, then each replicate's best energy
-
-
-class Search(NamedTuple):
-    key: Array
-    place: Place
-    findings: Findings
-    records: Records
-    annealing: Annealing
-    batch: Batch
-    # None where the recipe has no use for them:
-    descents: Descents
-    probe: Probe
-    parked: Probe  # the narrow one; or the wide one, while that runs
-    sweep: Sweep
-    walkers: Walkers
-    noise: Noise
-    pricing: Pricing
+    # What phases tell each other:
+    candidates: tuple[Minimum, ...] = ()  # points to descend from
+    descents: int = 0  # from random points, that have ended at a finite energy
+    uniform_descents: int = 0  # those of them from a plain uniform point
+    depths: tuple[float, ...] = ()  # where the first of them ended
+    steepness: float | None = None  # the typical gradient at a random point
+    scale: float | None = None  # the temperature at which basins start to trap
+    chains: Chains | None = None
+    noise: Noise | None = None
+    penalties: np.ndarray | None = None
+    multipliers: np.ndarray | None = None  # of the constraints, at the best minimum
+    suspects: np.ndarray | None = None  # low points that may owe that to a penalty too small
+    seen: tuple[np.ndarray, float] | None = (
+        None  # the lowest feasible point that anything evaluated
+    )
+    closest: tuple[np.ndarray, float] | None = None  # the least violating point, and its violation
+    checked: tuple[np.ndarray, np.ndarray] | None = (
+        None  # points and values that identify the function
+    )
 
     @property
-    def best_energy(self) -> Array:
-        return self.findings.finds.energy[0]
+    def lowest(self) -> float:
+        return float(self.best_energy.min())
 
-    def random(self, stream: Array | int = 0) -> Random:
-        """Numbers that depend on the seed, the turn and the stream alone."""
-        counter = self.place.turns.astype("u4"), jnp.asarray(stream).astype("u4")
-        return Random(_derived_key(self.key, *counter), self.annealing.scale.dtype)
+    def bests(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each replicate. A lower point that no phase has claimed goes to the leading one."""
+        x, energy = self.best_x.copy(), self.best_energy.copy()
+        if self.seen is not None and self.seen[1] < energy.min():
+            x[energy.argmin()], energy[energy.argmin()] = self.seen
+        return x, energy
 
-    def room(self, limits: Limits) -> Array:
-        """The evaluations that this phase may still spend."""
-        ends = self.place.phase_end, limits.evaluations
-        return jnp.minimum(*(minus(end, self.place.evaluations) for end in ends))
+    def copy(self) -> "Search":
+        new = copy.copy(self)
+        new.generator, new.archive = copy.deepcopy(self.generator), copy.copy(self.archive)
+        new.phases = {name: copy.copy(phase) for name, phase in self.phases.items()}
+        return new
 
-    def at(self, **changes: Array) -> "Search":
-        return self._replace(place=self.place._replace(**changes))
+    def new_origins(self, count: int) -> np.ndarray:
+        """Origin `n` belongs to replicate `n % replicates`, and these begin with the first."""
+        first = self.origins + (-self.origins % len(self.best_energy) if count > 1 else 0)
+        self.origins = first + count
+        return np.arange(first, self.origins)
 
-    def having_spent(self, evaluations: Array | int) -> "Search":
-        return self.at(evaluations=plus(self.place.evaluations, evaluations))
-
-    def knowing(self, **changes: Array) -> "Search":
-        return self._replace(findings=self.findings._replace(**changes))
-
-    def with_annealing(self, **changes: Array) -> "Search":
-        return self._replace(annealing=self.annealing._replace(**changes))
-
-
-@jax.jit
-def _derived_key(key: Array, turn: Array, stream: Array) -> tuple[Array, Array]:
-    return threefry((key[0], key[1]), (turn, stream))
+    def credit(self, x: np.ndarray, energy: float, origin: int) -> None:
+        """Keep a feasible point, if it is the lowest of its replicate."""
+        if -math.inf < energy < self.best_energy[row := origin % len(self.best_energy)]:
+            self.best_x, self.best_energy = self.best_x.copy(), self.best_energy.copy()
+            self.best_x[row], self.best_energy[row] = x, energy
 
 
-def budgeted(evaluations: Array) -> Array:
-    """As an integer that a loop can count up to."""
-    return jnp.clip(evaluations, -1, 2**30).astype("i4")
+@dataclasses.dataclass
+class Context:
+    """One step's view of the run."""
+
+    configuration: Configuration
+    evaluator: Evaluator
+    spread: Spread
+    search: Search
+    budget: Budget  # in all; its seconds are those left
+    pause: float  # the evaluations at which this step should return; no result depends on it
+    pace: float  # seconds for an evaluation of this phase; infinite until it is known
+    reserve: Budget = Budget(0, 0, 0)  # that this phase must leave
+    refine: Refine | None = None
+
+    def __post_init__(self) -> None:
+        self._before = self.search.iterations, self.evaluator.spent
+        # What the phase in hand can have in all, before the budget's reserve.
+        self._before_reserve = self.search.used.plus(self.left).minus(self.reserve)
+
+    @property
+    def left(self) -> Budget:
+        """Of the whole budget."""
+        return self.budget.minus(Budget(self.search.iterations, self.evaluator.spent, 0))
+
+    @property
+    def used(self) -> Budget:
+        """By the phase in hand."""
+        spent = self.search.iterations - self._before[0], self.evaluator.spent - self._before[1]
+        return self.search.used.plus(Budget(*spent, 0))
+
+    @property
+    def allowance(self) -> Budget:
+        assert self.search.allowance is not None
+        return self.search.allowance.least(self._before_reserve)
+
+    @property
+    def progress(self) -> float:
+        """The share of its evaluations or its time that the phase has used."""
+        allowance, used = self.allowance, self.search.used
+        evaluations = used.evaluations + self.evaluator.spent - self._before[1]
+        return max(
+            evaluations / max(allowance.evaluations, 1), used.seconds / max(allowance.seconds, 1e-9)
+        )
+
+    def affordable(self, budget: Budget) -> float:
+        """The evaluations that it allows, as far as that is known."""
+        return min(
+            budget.evaluations, budget.seconds / self.pace if self.pace < math.inf else math.inf
+        )
+
+    def found(
+        self, x: np.ndarray, energy: float, origin: int, finish: int, is_direct: bool = False
+    ) -> None:
+        """Enter the feasible end of a search in the archive."""
+        search, archive = self.search, self.search.archive
+        search.credit(x, energy, origin)
+        self.evaluator.offer(x, energy)
+        if energy < archive.best_energy - archive.tolerance(energy):
+            search.found_at = self.evaluator.spent
+        origin = 0 if origin < len(search.best_energy) else origin  # all from `x0` count as one
+        minimum = Minimum(
+            np.array(x), float(energy), (int(origin),), int(finish), 1, int(is_direct)
+        )
+        can_look = self.configuration.descends and self.evaluator.spent < self.evaluator.limit
+        space = self.configuration.algorithm.problem.space
+        archive.add(space, minimum, self.evaluator.energies if can_look else None)
+
+    def suggest(self, x: np.ndarray, energy: float, origin: int) -> None:
+        """Hand a point to the local method. Its energy may hold penalties."""
+        if not self.configuration.is_constrained:
+            self.search.credit(x, energy, origin)
+        if energy < math.inf:
+            self.search.candidates += (Minimum(np.array(x), float(energy), (int(origin),)),)
+
+    def record(self) -> None:
+        """Add a row to the trace. When it is full, drop every other one."""
+        search, evaluator = self.search, self.evaluator
+        if evaluator.best_x is not None:
+            search.credit(evaluator.best_x, evaluator.best_energy, int(search.best_energy.argmin()))
+        if evaluator.spent > (search.records[-1][1] if search.records else 0):
+            temperature = search.chains.temperature if search.chains else 0.0
+            row = np.array([search.iterations, evaluator.spent, temperature, *search.best_energy])
+            search.records = (*search.records[:: 1 + len(search.records) // MOST_RECORDS], row)

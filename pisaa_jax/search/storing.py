@@ -1,55 +1,92 @@
-"""A search as the members of a checkpoint. docs/long-runs.md states them.
+"""A search as the members of a checkpoint. docs/formats.md states them.
 
 The stated members are enough to go on from. With `work`, laid out as it is now, a run goes on
 exactly.
 """
 
+import dataclasses
+import json
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import numpy as np
 
-from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.plan import Arrays, packed_work, unpacked_work
-from pisaa_jax.search import annealing, finds
-from pisaa_jax.search.counts import ENDLESS, count, total
-from pisaa_jax.search.phases import ANNEAL, phases
-from pisaa_jax.search.recipe import Recipe
-from pisaa_jax.search.state import Records, Search
+from pisaa_jax.core.algorithm import individual
+from pisaa_jax.core.plan import Arrays, Budget
+from pisaa_jax.core.state import LAP, Counts, State
+from pisaa_jax.descent import bfgs, cma, lbfgs, levenberg_marquardt, sqp, sqp_model
+from pisaa_jax.search import chains, descents, gaussians, schedule, walkers
+from pisaa_jax.search.archive import Archive, Minimum
+from pisaa_jax.search.configuration import Configuration
+from pisaa_jax.search.state import Chains, Noise, Search
 
-REVISION = 1  # raise it when a field of `Search` changes its meaning and keeps its name
+REVISION = 1  # raise it when a field changes its meaning and keeps its name
 
 # From each stated member to its field of the loop's state, which format 1 named it after.
 CHAINS = {
-    "population": "population",
-    "energy": "energy",
-    "chain_best_x": "chain_best_x",
-    "chain_best_energy": "chain_best_energy",
-    "theta": "theta",
-    "seen": "seen",
-    "keys": "key",
-    "step_sizes": "step_sizes",
+    name: name
+    for name in (
+        "population",
+        "energy",
+        "chain_best_x",
+        "chain_best_energy",
+        "theta",
+        "seen",
+        "step_sizes",
+    )
+} | {"keys": "key"}
+_CLASSES = {
+    f"{kind.__module__.rpartition('.')[2]}.{kind.__name__}": kind
+    for kind in (
+        *(Search, Archive, Minimum, Budget, Noise, Chains, State, Counts, *schedule.KINDS.values()),
+        *(descents.Tags, bfgs.Descent, levenberg_marquardt.Fit, sqp.Descent, sqp_model.Point),
+        *(gaussians.Run, cma.Gaussian, walkers.Walkers, walkers.Walker, lbfgs.Descent, lbfgs.Pair),
+    )
 }
+_NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
-def stored(
-    algorithm: Algorithm, states: Sequence[Search], best_x: np.ndarray, best_energy: np.ndarray
-) -> Arrays:
-    chains = [state.annealing.chains for state in states]
-    pricing = states[0].pricing
-    measured = {} if pricing is None else {"checked_x": pricing.x, "checked_values": pricing.values}
-    return {
-        **measured,
-        **{name: np.concatenate([getattr(c, f) for c in chains]) for name, f in CHAINS.items()},
+def stored(configuration: Configuration, search: Search) -> Arrays:
+    assert search.checked is not None
+    (best_x, best_energy), minima = search.bests(), search.archive.minima
+    members = {
         "best_x": best_x,
         "best_energy": best_energy,
-        "moves": np.array([move.name for move in algorithm.moves]),
-        "records": history(states),
-        "round": np.asarray(states[0].place.round),
-        "scale": np.asarray(states[0].annealing.scale),
-        **packed_work(tuple(states), REVISION),
+        "minima_x": np.reshape([minimum.x for minimum in minima], (-1, *best_x.shape[1:])),
+        "minima_energy": np.array([minimum.energy for minimum in minima]),
+        "records": np.reshape(search.records, (-1, 3 + len(best_energy))),
+        "round": np.asarray(search.round),
+        "checked_x": search.checked[0],
+        "checked_values": search.checked[1].astype(configuration.algorithm.rates.dtype),
     }
+    if search.chains is not None:
+        members |= {name: getattr(search.chains.state, field) for name, field in CHAINS.items()}
+        members["moves"] = np.array([move.name for move in configuration.algorithm.moves])
+        members["scale"] = np.asarray(search.scale or 0.0)
+    data = bytearray()
+    layout = json.dumps([REVISION, _encoded(dataclasses.replace(search, outcome=None), data)])
+    return members | {
+        "work": np.frombuffer(data, "u1"),
+        "work_layout": np.frombuffer(layout.encode(), "u1"),
+    }
+
+
+def most_bytes(configuration: Configuration) -> int:
+    """More than any checkpoint of this run holds, in any format."""
+    algorithm, size = configuration.algorithm, individual(configuration.algorithm.problem).size
+    values = configuration.terms.size if configuration.terms else 1
+    by_chain = 40 * size + values + 8 * algorithm.partition.subregions + 1000
+    descents = 64 * (min(size, 300) + 40 + values) * (size + 2) + 4096 * min(size, 300)
+    return 8 * (configuration.chains * by_chain + 4 * descents) + 2**21
+
+
+def exactly(arrays: Arrays) -> Search | None:
+    """The search that was saved, unless another release laid it out differently."""
+    try:
+        revision, layout = json.loads(arrays["work_layout"].tobytes())
+        search = _decoded(layout, arrays["work"]) if revision == REVISION else None
+    except (KeyError, TypeError, ValueError):
+        return None
+    return search if isinstance(search, Search) else None
 
 
 def from_format_1(arrays: Arrays, moves: Sequence[str]) -> Arrays:
@@ -59,102 +96,105 @@ def from_format_1(arrays: Arrays, moves: Sequence[str]) -> Arrays:
     return {**renamed, **kept, "moves": np.array(moves)}
 
 
-def history(states: Sequence[Search]) -> np.ndarray:
-    """Rows of iterations, evaluations, temperature, then each replicate's best energy."""
-    tables = []
-    for rows, spent, values in (state.records for state in states):
-        tables.append(np.hstack([total(spent[:rows]), values[:rows]]))
-    if not all(map(len, tables)):
-        return np.zeros((0, 3 + sum(table.shape[1] - 3 for table in tables)))
-    # Each block at about the evaluations of the first.
-    at = [t[np.maximum(np.searchsorted(t[:, 1], tables[0][:, 1], "right") - 1, 0)] for t in tables]
-    evaluations = sum(table[:, 1:2] for table in at)
-    return np.hstack([at[0][:, :1], evaluations, at[0][:, 2:3], *(table[:, 3:] for table in at)])
+def as_stated(configuration: Configuration, search: Search, arrays: Arrays) -> Search:
+    """Fill a fresh search, whose counts are set. It polishes the saved points, and goes on."""
+    replicates = configuration.replicates
+    # Chains that share nothing were saved as replicates of their own.
+    owners = np.arange(len(arrays["best_energy"])) * replicates // len(arrays["best_energy"])
+    origins = search.new_origins(replicates)[owners] if configuration.x0 is None else owners
+    for x, energy, origin in zip(arrays["best_x"], arrays["best_energy"], origins, strict=True):
+        search.credit(x, energy, origin)
+        search.candidates += (Minimum(x, float(energy), (int(origin),)),) * bool(energy < np.inf)
+    for x, energy in zip(arrays.get("minima_x", ()), arrays.get("minima_energy", ()), strict=True):
+        search.candidates += (Minimum(x, float(energy), (0,)),)
+    table = arrays["records"].astype(float)
+    by_replicate = table[:, 3:].reshape(len(table), replicates, len(owners) // replicates).min(2)
+    search.records = tuple(np.hstack([table[:, :3], by_replicate]))
+    if "population" in arrays:
+        search.chains, search.scale = (
+            _stated_chains(configuration, search, arrays),
+            float(arrays["scale"]) or None,
+        )
+    if not configuration.has_own_temperature:
+        search.queue = tuple(
+            (kind.name, 0.0)
+            for kind in (schedule.Start,) * configuration.is_box + (schedule.Polish,)
+        )
+        search.round = max(int(arrays["round"]), 0)
+    return search
 
 
-def restored(
-    recipe: Recipe,
-    algorithm: Algorithm,
-    firsts: tuple[Search, ...],
-    arrays: Arrays,
-    iterations: int,
-    evaluations: int,
-) -> tuple[Search, ...]:
-    """`firsts` are the blocks before any evaluation."""
-    if exact := unpacked_work(arrays, firsts, REVISION):
-        return exact
-    names, blocks = [move.name for move in algorithm.moves], len(firsts)
-    states = []
-    for index, first in enumerate(firsts):
-        rows = slice(index * recipe.replicates, (index + 1) * recipe.replicates)
-        spent = count(iterations), count((evaluations + index) // blocks)
-        state = _with_chains(first, {name: arrays[name][rows] for name in CHAINS}, arrays, names)
-        state = _with_finds(state, arrays["best_x"][rows], arrays["best_energy"][rows])
-        state = state._replace(records=_records(first.records, arrays["records"], rows, blocks))
-        states.append(_annealing(recipe, state, int(arrays["round"]), arrays["scale"], *spent))
-    like = jax.tree.map(
-        lambda new, old: np.asarray(new, old.dtype).reshape(old.shape), states, list(firsts)
-    )
-    return tuple(like)
-
-
-def _with_chains(state: Search, saved: Arrays, arrays: Arrays, moves: list[str]) -> Search:
+def _stated_chains(configuration: Configuration, search: Search, arrays: Arrays) -> Chains:
     """A move that is new starts at its first step, and a partition that is new with no bias."""
-    chains, old_moves = state.annealing.chains, arrays["moves"].tolist()
-    steps = np.array(chains.step_sizes)
+    first = chains.first(configuration, np.inf)
+    old, saved_moves, steps = (
+        first.state,
+        arrays["moves"].tolist(),
+        np.array(first.state.step_sizes),
+    )
+    moves = [move.name for move in configuration.algorithm.moves]
     for place, name in enumerate(moves):
-        if name in old_moves[: saved["step_sizes"].shape[1]]:
-            old = place if old_moves == moves else old_moves.index(name)
-            steps[:, place] = saved["step_sizes"][:, old]
-    fields: dict[str, Any] = {CHAINS[name]: value for name, value in saved.items()} | {
-        "step_sizes": steps
+        if name in saved_moves[: arrays["step_sizes"].shape[1]]:
+            steps[:, place] = arrays["step_sizes"][
+                :, place if saved_moves == moves else saved_moves.index(name)
+            ]
+    fields = {field: arrays[name] for name, field in CHAINS.items()} | {
+        "step_sizes": steps,
+        "anchor": arrays["energy"].min(1),
     }
-    if saved["theta"].shape != chains.theta.shape:
+    if fields["theta"].shape != old.theta.shape:
         del fields["theta"], fields["seen"]
-    return state.with_annealing(chains=chains._replace(**fields, anchor=saved["energy"].min(1)))
-
-
-def _with_finds(state: Search, x: np.ndarray, energy: np.ndarray) -> Search:
-    best = state.findings.best._replace(x=x, energy=energy)
-    known = finds.Finds(*(np.array(column) for column in state.findings.finds))
-    order = np.argsort(energy)[: len(known.energy)]
-    for column, values in zip(known, best, strict=True):
-        column[: len(order)] = values[order]
-    return state.knowing(finds=known, best=best, origins=len(energy))
-
-
-def _records(empty: Records, table: np.ndarray, rows: slice, blocks: int) -> Records:
-    most = len(empty.values)
-    table = table[:: max(1, -(-len(table) // (most - 1)))]
-    spent = count(table[:, :2] / [1, blocks])
-    values = np.hstack([table[:, 2:3], table[:, 3:][:, rows]])
-    columns = zip((spent, values), empty[1:], strict=True)
-    return Records(len(table), *(np.concatenate([new, old[len(new) :]]) for new, old in columns))
-
-
-def _annealing(
-    recipe: Recipe,
-    state: Search,
-    number: int,
-    scale: np.ndarray,
-    iterations: np.ndarray,
-    evaluations: np.ndarray,
-) -> Search:
-    """The user's anneal goes on. One of ours ends here, and a new round follows its polish."""
-    laps, iteration = divmod(int(total(iterations)), 2**30)
-    chains = state.annealing.chains
-    chains = chains._replace(iteration=chains.iteration + iteration, laps=chains.laps + laps)
-    state = state.with_annealing(
-        chains=chains, scale=scale, temperature=scale, stage_end=iterations
+    like = {
+        name: np.asarray(value, getattr(old, name).dtype).reshape(getattr(old, name).shape)
+        for name, value in fields.items()
+    }
+    laps, iteration = divmod(search.iterations, LAP)
+    state = old._replace(**like, iteration=old.iteration + iteration, laps=old.laps + laps)
+    return first._replace(
+        state=state, origins=first.origins * configuration.replicates // len(first.origins)
     )
-    place = state.place._replace(
-        round=0 if recipe.has_own_temperature else max(number, 0),
-        phase=phases(recipe).index(ANNEAL),
-        repeats=annealing.STAGES,
-        is_last=recipe.has_own_temperature,
-        effort=total(evaluations),
-        iterations=iterations,
-        evaluations=evaluations,
-        phase_end=count(ENDLESS),
-    )
-    return state._replace(place=place)
+
+
+def _encoded(value: object, data: bytearray) -> object:
+    """As JSON, with the bytes of any array appended to `data`."""
+    if isinstance(value, np.ndarray | np.generic):
+        data += value.tobytes()
+        return {
+            "array": [
+                value.dtype.str,
+                value.shape,
+                len(data) - value.nbytes,
+                isinstance(value, np.generic),
+            ]
+        }
+    if isinstance(value, np.random.Generator):
+        return {"generator": value.bit_generator.state}
+    if type(value) in _NAMES:
+        fields = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
+        return {_NAMES[type(value)]: {name: _encoded(part, data) for name, part in fields.items()}}
+    if isinstance(value, dict):
+        return {"dict": {name: _encoded(part, data) for name, part in value.items()}}
+    return [_encoded(part, data) for part in value] if isinstance(value, tuple) else value
+
+
+def _decoded(layout: object, data: np.ndarray) -> object:
+    if not isinstance(layout, dict):
+        return (
+            tuple(_decoded(part, data) for part in layout) if isinstance(layout, list) else layout
+        )
+    ((kind, content),) = layout.items()
+    if kind == "array":
+        dtype, shape, start, is_scalar = content
+        array = np.frombuffer(data, dtype, int(np.prod(shape)), start).reshape(shape).copy()
+        return array[()] if is_scalar else array
+    if kind == "generator":
+        generator = np.random.default_rng(0)
+        generator.bit_generator.state = content
+        return generator
+    fields = {name: _decoded(part, data) for name, part in content.items()}
+    if kind == "dict":
+        return fields
+    made = _CLASSES[kind](**fields)
+    if set(fields) != set(made._fields if isinstance(made, tuple) else vars(made)):
+        raise KeyError(kind)
+    return made

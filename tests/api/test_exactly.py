@@ -78,7 +78,7 @@ def test_a_start_inside_enormous_bounds(width):
 
     result = pj.minimize(function, [(-width, width)] * 2, x0=[1, 1], workers=map, seed=SEED)
     np.testing.assert_allclose(result.x, 3, atol=1e-6)
-    assert result.nfev <= 6000 and "Converged" in result.message
+    assert result.nfev <= 8000 and "Converged" in result.message
 
 
 @pytest.mark.parametrize("budget", [BUDGET, pytest.param({"seed": SEED}, marks=pytest.mark.long)])

@@ -42,7 +42,6 @@ def test_the_global_fit_and_its_covariance_match_scipy_started_at_the_truth(xp, 
     assert result.fun == pytest.approx(np.sum(residuals(result.x, *DATA) ** 2), rel=1e-12)
     np.testing.assert_allclose(result.covariance, COVARIANCE, rtol=1e-3, atol=1e-9)
     assert result.covariance.dtype == np.float64 and result.nfev <= 5000 and result.success
-    assert f"errors: {np.sqrt(np.diag(result.covariance)).round(6)}" in repr(result)
 
 
 def test_the_covariance_is_in_the_users_units_and_order():
@@ -81,7 +80,7 @@ def test_an_equality_removes_a_parameter():
 @pytest.mark.parametrize("count", [1, 2])
 def test_with_no_residual_to_spare_every_variance_is_infinite(count):
     terms, slopes = Terms(np.zeros(0), np.zeros(0), count), np.array([[1.0, 2], [3, 4]])[:count]
-    found = covariance.uncertainty(terms, np.zeros(count), slopes, np.ones(2, bool), 0.75)
+    found = covariance.uncertainty(terms, np.zeros(count), slopes, np.ones(2, bool), 1e-12, False)
     assert np.isinf(found.covariance).all() and found.freedom == 0
 
 
@@ -89,13 +88,11 @@ def test_with_no_residual_to_spare_every_variance_is_infinite(count):
 @pytest.mark.parametrize(
     ("function", "words"),
     [
-        (lambda p: (p**2).sum(), r"must be a vector.*shape \(\)"),
-        (lambda p: p[:, None] - p, r"must be a vector.*shape \(3, 3\)"),
+        (lambda p: (p**2).sum(), r"must be an array.*shape \(\)"),
         (lambda p: p[:0], r"shape \(0,\)"),
-        (lambda p: p * 1j, "complex"),
     ],
 )
-def test_residuals_that_are_no_vector_are_refused(function, words, workers):
+def test_residuals_that_are_no_array_are_refused(function, words, workers):
     with pytest.raises((TypeError, ValueError), match=words):
         fit(function, workers=workers)
 

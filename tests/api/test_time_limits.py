@@ -1,6 +1,7 @@
 """`max_time`, on a clock that only the test moves, so that no result depends on the machine."""
 
 import types
+from concurrent.futures import Future
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import pisaa_jax as pj
-from pisaa_jax.api.messages import SLOW_START
+from pisaa_jax.api import solving
+from pisaa_jax.api.notes import SLOW_START
 from pisaa_jax.runtime import clock
-from pisaa_jax.search import probing, programs, walking
+from pisaa_jax.search.plan import Searcher
 from tests.helpers import SEED, rugged
 
 BOUNDS = [(-5, 5)] * 8
@@ -18,18 +20,20 @@ BOUNDS = [(-5, 5)] * 8
 
 @pytest.fixture
 def watch(monkeypatch):
-    """The first program takes `compiling` seconds, and an evaluation takes `each`."""
-    watch = types.SimpleNamespace(now=0.0, compiling=0.0, each=1e-6, runs=set())
-    call, begin = programs.call, clock.Clock.__init__
+    """The first program takes `compiling` seconds, and an evaluation `each`. Others never end."""
+    watch = types.SimpleNamespace(now=0.0, compiling=0.0, each=1e-4, programs=[])
+    step, begin = Searcher.step, clock.Clock.__init__
 
-    def timed(run, recipe, algorithm, state, limits):
-        new, status = call(run, recipe, algorithm, state, limits)
-        spent = status.evaluations - int(programs.total(state.place.evaluations))
-        watch.now = max(watch.now, watch.compiling) + spent * watch.each
-        watch.runs.add(run)
-        return new, status
+    def timed(searcher, old, grant):
+        watch.now = max(watch.now, watch.compiling * (old.allowance is not None))
+        new = step(searcher, old, grant)
+        watch.now += (new.evaluations - old.evaluations) * watch.each + 1e-5
+        return new
 
-    monkeypatch.setattr(programs, "call", timed)
+    monkeypatch.setattr(Searcher, "step", timed)
+    monkeypatch.setattr(
+        solving, "in_background", lambda call: watch.programs.append(call) or Future()
+    )
     monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=lambda: watch.now))
     monkeypatch.setattr(clock.Clock, "__init__", lambda c, b, _, agree: begin(c, b, 0.0, agree))
     return watch
@@ -76,15 +80,13 @@ def test_a_search_that_compiled_just_too_late_still_descends(watch):
     watch.compiling = 6.0
     result = pj.minimize(rugged, BOUNDS, max_time=5, seed=SEED)
     np.testing.assert_allclose(result.x, np.round(result.x), atol=0.03)  # at a local minimum
-    assert result.nit > 100 and 6 < watch.now < 6.6 and "max_time" in result.message
+    assert 6 < watch.now < 6.6 and "max_time" in result.message
 
 
-@pytest.mark.parametrize(
-    ("compiling", "extras"),
-    [(8.0, set()), (5.0, {probing.run_probe}), (1.0, {probing.run_probe, walking.run})],
-)
-def test_only_the_programs_that_the_time_can_repay_are_compiled(watch, compiling, extras):
-    watch.compiling, watch.each = compiling, 5e-6
-    result = pj.minimize(rugged, BOUNDS, max_time=10, seed=SEED)
-    assert watch.runs & {probing.run_probe, walking.run} == extras
-    assert 9.5 < watch.now < 10.3 and (compiling > 1 or SLOW_START not in result.diagnostics)
+@pytest.mark.parametrize(("limit", "programs"), [(1, 0), (5, 0), (9, 1), (20, 2)])
+def test_only_the_programs_that_the_time_can_repay_are_compiled(watch, limit, programs):
+    watch.compiling, watch.each = 0.3, 1e-4 * max(1, limit / 5)
+    result = pj.minimize(rugged, BOUNDS, max_time=limit, seed=SEED)
+    assert len(watch.programs) == programs and 0.95 * limit < watch.now < 1.01 * limit
+    np.testing.assert_allclose(result.x, 1, atol=1e-3)  # the host went on without them
+    assert SLOW_START not in result.diagnostics

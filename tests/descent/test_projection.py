@@ -16,8 +16,9 @@ def test_the_optimality_conditions_hold_exactly_when_the_polytope_has_a_point(dt
     rows[:, 1], lower[:, 1], upper[:, 1] = rows[:, 0], lower[:, 0], upper[:, 0]  # one is repeated
     units = 10.0 ** random.integers(-8, 8, (count, 12))
     given = start, rows * units[..., None], lower * units, upper * units, tolerance / 100 * units
-    with jax.enable_x64(dtype == "f8"):
-        found = jax.device_get(jax.jit(jax.vmap(project))(*(part.astype(dtype) for part in given)))
+    with np.errstate(all="ignore"):  # NumPy in float64, and JAX in float32
+        run = project if dtype == "f8" else jax.jit(project)
+        found = jax.device_get(run(*(part.astype(dtype) for part in given)))
     assert 10 < found.exists.sum() < 90
     for i, (point, multipliers, exists) in enumerate(zip(*found, strict=True)):
         limits = np.vstack([-rows[i], rows[i, :4]]), np.hstack([-lower[i], upper[i, :4]])

@@ -16,8 +16,6 @@ import pytest
 
 import pisaa_jax as pj
 from pisaa_jax.files.checkpoints import read_checkpoint
-from pisaa_jax.runtime.clock import Clock
-from pisaa_jax.search import programs, walking
 from tests.helpers import ROOT, SEED, assert_same_result, bowl, environment, rugged
 from tests.resumable import ITERATIONS, solve
 
@@ -64,21 +62,6 @@ def test_ctrl_c_keeps_the_best_point_and_the_checkpoint(tmp_path):
     )
     assert signal.getsignal(number) is handler
     assert_same_result(solve("box", checkpoint=path), solve("box"))
-
-
-def test_a_signal_does_not_wait_for_the_programs_that_would_be_compiled_next(monkeypatch):
-    runs, call = set(), programs.call
-
-    def interrupted(run, *arguments):
-        runs.add(run)
-        clocks[0].interrupt("SIGINT")
-        return call(run, *arguments)
-
-    clocks, grant = [], Clock.grant
-    monkeypatch.setattr(Clock, "grant", lambda *given: clocks.append(given[0]) or grant(*given))
-    monkeypatch.setattr(programs, "call", interrupted)
-    result = pj.minimize(rugged, [(-5, 5)] * 8, max_time=600)
-    assert "Interrupted" in result.message and walking.run not in runs and len(runs) <= 2
 
 
 def test_a_python_objective_resumes_after_an_interruption_and_an_exception(tmp_path):
@@ -194,7 +177,7 @@ def test_bad_files_are_refused_and_untouched(saved, damage):
     if damage == "newer":
         with zipfile.ZipFile(saved, "w") as archive:
             archive.writestr(
-                "header.json", json.dumps({"format": "pisaa-checkpoint", "version": 3})
+                "header.json", json.dumps({"format": "pisaa-checkpoint", "version": 4})
             )
     before = saved.read_bytes()
     with pytest.raises(

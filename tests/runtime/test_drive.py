@@ -5,9 +5,9 @@ import time
 import numpy as np
 import pytest
 
-from pisaa_jax.core.plan import Abandoned, Report
+from pisaa_jax.core.plan import Abandoned, Budget, Report
 from pisaa_jax.files.checkpoints import read_checkpoint
-from pisaa_jax.runtime.clock import Budget, Clock
+from pisaa_jax.runtime.clock import Clock
 from pisaa_jax.runtime.drive import drive
 from pisaa_jax.runtime.progress import Watcher
 from pisaa_jax.runtime.saving import Saver
@@ -55,11 +55,9 @@ def test_a_callback_stops_it_and_an_abandoned_step_is_dropped():
     assert run(Abandoning())[0] == 7
 
 
-def test_a_step_that_only_plans_gets_the_horizon_of_the_main_work():
+def test_a_step_of_unknown_pace_gets_the_horizon_of_the_main_work():
     clock = Clock(Budget(seconds=100), time.monotonic(), lambda *values: values)
     working = Report(0, 0, 0.0, "working")
     for _ in range(2):
         clock.measure(working, working._replace(evaluations=1000), 0.1)
-    assert clock.grant(Report(0, 0, 0.0, "planning", is_finishing=True)).horizon == pytest.approx(
-        1e6
-    )
+    assert clock.grant(Report(0, 0, 0.0, "planning")).horizon == pytest.approx(1e6, rel=0.01)

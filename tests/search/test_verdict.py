@@ -1,59 +1,63 @@
-"""When agreement between searches counts, on finds that are made up."""
+"""The archive of minima, and the verdict that rests on it."""
+
+import dataclasses
 
 import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.api import searching
-from pisaa_jax.api.options import Options
-from pisaa_jax.api.outcome import _doubts
-from pisaa_jax.intake.objective import read_objective
-from pisaa_jax.search import finds, verdict
-from tests.helpers import rugged
+from pisaa_jax.search import verdict
+from pisaa_jax.search.archive import Archive, Finish, Minimum
+from pisaa_jax.search.configuration import Configuration
+from pisaa_jax.search.state import Search
+
+BOX = pj.Box([-5.0] * 2, 5.0)
+CONFIGURATION = Configuration(pj.pisaa(pj.Problem(np.sum, BOX)), (0, 0), 2)
 
 
-def judged(points, quiet, number=3, x0=None, elsewhere=0):
-    """Searches from origins 0, 1, ... have all reached 1.0, which has stood for `quiet` rounds."""
-    box = pj.Box([-5.0, -5.0], 5.0, periodic=[False, True])
-    objective, options = read_objective(rugged, box, (), x0, None, False, None), Options()
-    algorithm = searching.algorithm_for(objective, options, 32)
-    recipe, _ = searching.beginning(objective, options, algorithm, (32, 2), 2)(0)
-    x, energy = [*points, *[(4, 4)] * elsewhere], [1.0] * len(points) + [2.0] * elsewhere
-    known = finds.Finds(np.array(x, float), np.array(energy), np.arange(len(x)), np.zeros(len(x)))
-    bests = np.where(np.arange(8) <= quiet, 1.0, 2.0)
-    endings = [verdict.Ending(known, known, 1e-4, np.full(2, 1e-4), bests, False)]
-    notes = _doubts(verdict.evidence(recipe, endings), np.ones(2))
-    return verdict.outcome(recipe, endings, number, 10**6, False), notes
+def searched(ends, finish=Finish.SMOOTH, energies=None):
+    """After one descent to each `(x, energy)`, or `(x, energy, origin)`."""
+    archive = Archive(epsilon=2**-52, typical=100.0)
+    for number, (x, energy, *origin) in enumerate(ends):
+        minimum = Minimum(
+            np.full(2, float(x)), energy, tuple(origin) or (number + 1,), finish, 1, 1
+        )
+        archive.add(BOX, minimum, energies)
+    best = np.zeros((1, 2)), np.array([archive.best_energy])
+    search = Search(np.random.default_rng(0), archive, *best, origins=1)
+    counts = {"descents": len(ends), "uniform_descents": len(ends), "found_at": 1}
+    return dataclasses.replace(search, evaluations=1000, first_effort=1000, **counts)
+
+
+def test_minima_are_told_apart_by_place_and_each_origin_counts_once():
+    search = searched([(1, 5.0, 7), (2, 3.0, 8), (2.0001, 3.000001, 9), (2, 3.0, 9), (-2, 3.0, 9)])
+    found = [(minimum.x[0], minimum.hits) for minimum in search.archive.minima]
+    assert sorted(found[:2]) == [(-2, 1), (2, 2)] and found[2] == (1, 1)
+    assert verdict.evidence(search).agreeing == 2
+
+
+def test_a_flat_valley_is_one_minimum():
+    ends = [(1, 3.0), (2, 3.0), (4, 3.0)]
+    assert len(searched(ends, energies=lambda x: np.full(1, 3.0)).archive.minima) == 1
+    assert len(searched(ends, energies=lambda x: np.full(1, 4.0)).archive.minima) == 3
 
 
 @pytest.mark.parametrize(
-    "points",
-    [
-        [(1, 0), (1.002, 0)],
-        [(1, 0), (0, 1), (0, 1)],  # a symmetry
-        [(1, 4.999), (1, -4.999)],  # neighbours across the period
-        [(x, 0) for x in range(5)],  # a flat direction
-    ],
+    ("hits", "singletons", "stops"), [(3, 0, True), (2, 0, False), (10, 90, False), (30, 70, True)]
 )
-def test_one_point_reached_twice_or_one_value_reached_often_is_converged(points):
-    assert judged(points, quiet=2) == ("converged", [])
+def test_the_more_is_unseen_the_more_often_the_best_must_be_reached(hits, singletons, stops):
+    search = searched([(0, 1.0)] * hits + [(0.05 * i + 0.1, 2.0 + i) for i in range(singletons)])
+    assert verdict.evidence(search).unseen == pytest.approx(singletons / (hits + singletons))
+    assert (verdict.outcome(CONFIGURATION, search) == "converged") == stops
+    longer = dataclasses.replace(search, evaluations=100_000)
+    assert (verdict.outcome(CONFIGURATION, longer) == "converged") == (hits >= 3)
 
 
-def test_a_few_equal_values_at_different_points_need_more_quiet_rounds():
-    points = [(1, 0), (0, 1), (-1, 0)]
-    outcome, (note,) = judged(points, quiet=3)
-    assert outcome is None and "each at a different point" in note
-    assert judged(points, quiet=3, number=verdict.MOST_ROUNDS)[0] == "effort"
-    assert judged(points, quiet=4, number=4)[0] == "converged"
+def test_a_few_equal_values_at_different_points_may_be_chance():
+    search = searched([(1, 1.0), (2, 1.0), (3, 1.0)])
+    assert verdict.evidence(search).is_mere_tie and verdict.outcome(CONFIGURATION, search) is None
 
 
-def test_a_minimum_that_few_of_many_searches_reach_does_not_end_the_run_early():
-    """It may only be the widest basin, as -3.199 is for the 2-D 13-mer."""
-    assert judged([(1, 0)] * 3, quiet=2, elsewhere=10)[0] is None
-    assert judged([(1, 0)] * 3, quiet=4, number=4, elsewhere=10)[0] == "converged"
-    assert judged([(1, 0)] * 5, quiet=2, elsewhere=10)[0] == "converged"
-
-
-def test_two_searches_from_x0_do_not_confirm_each_others_point():
-    assert judged([(1, 0), (1, 0), (0, 1)], quiet=2, x0=[1.0, 0.0])[0] is None
-    assert judged([(1, 0), (1, 0), (1, 0)], quiet=2, x0=[1.0, 0.0])[0] == "converged"
+def test_descents_that_stall_along_a_ridge_do_not_confirm_each_other():
+    search = searched([(i, 1 + 1e-7 * i) for i in range(5)], Finish.STALLED)
+    assert verdict.evidence(search).agreeing == 1 and verdict.evidence(search).is_on_ridge

@@ -1,4 +1,4 @@
-"""The walk between minima: its descent, its kicks, and what it adds to a search."""
+"""Basin hopping: its descent, its perturbations, and what it adds to a search."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,8 @@ import pytest
 
 import pisaa_jax as pj
 from pisaa_jax.core.random import Random
-from pisaa_jax.descent import quick
-from pisaa_jax.search import kicks, walking
+from pisaa_jax.descent import lbfgs
+from pisaa_jax.search import perturbations, walkers
 from tests.helpers import SEED
 
 
@@ -20,35 +20,37 @@ def test_the_quick_descent_ends_on_walls_and_in_valleys():
 
     def step(_, lane):
         value, slope = jax.value_and_grad(energy)(lane.trial)
-        return quick.step(box, lane, value, slope * box.scale)
+        return lbfgs.step(box, lane, value, slope * box.scale)
 
-    x = jnp.asarray(np.random.default_rng(SEED).uniform(-2, 0.5, 6), "f4")
-    end = jax.lax.fori_loop(0, 150, step, quick.init(x))
+    x = np.random.default_rng(SEED).uniform(-2, 0.5, 6).astype("f4")
+    end = jax.lax.fori_loop(0, 150, step, lbfgs.init(x))
     np.testing.assert_allclose(end.x, [1, 1, 1, 1, 1, 0.5], atol=0.01)
 
 
-def test_every_kick_moves_the_point_and_keeps_to_the_box():
+def test_every_perturbation_moves_the_point_and_keeps_to_the_box():
     lower, upper = np.array([0, 0, 0, 0, 2, -np.inf, 0]), np.array([1, 1, 1, 9, 2, np.inf, 6])
     box, generator = (
         pj.Box(lower, upper, np.arange(7) == 6).astype("f4"),
         np.random.default_rng(SEED),
     )
     x, partner = box.nearest(generator.random((2, 7), "f4"), np)
-    numbers = np.arange(20 * kicks.COUNT, dtype="i4") % kicks.COUNT
+    numbers = np.arange(20 * perturbations.COUNT, dtype="i4") % perturbations.COUNT
     words = generator.integers(2**32, size=(2, len(numbers)), dtype="u4")
-    kick = jax.vmap(lambda a, b, n: kicks.kicked(box, Random((a, b), x.dtype), n, x, partner))
+    kick = jax.vmap(
+        lambda a, b, n: perturbations.perturbed(box, Random((a, b), x.dtype), n, x, partner)
+    )
     new = np.asarray(jax.jit(kick)(*words, numbers))
     assert ((new >= lower) & (new <= upper) & np.isfinite(new)).all()
     assert (new != x).any(1).mean() > 0.95  # a few choose only the fixed coordinate
-    crossed = new[numbers // kicks.VARIANTS == kicks.CROSS]
+    crossed = new[numbers // perturbations.VARIANTS == perturbations.CROSS]
     assert (np.minimum(abs(crossed - x), abs(crossed - partner))[:, 5] < 0.02).all()
 
 
 def test_a_walker_refuses_a_minimum_that_another_holds_and_its_bias_lifts_it():
     x = jnp.zeros(2)
-    walker = jax.tree.map(lambda a: a[..., 0], walking.init(x[None]).each)
+    walker = jax.tree.map(lambda a: a[..., 0], walkers.init(np.zeros((2, 1), "f4"), None).each)
     walker = walker._replace(energy=1.0, lowest=1.0, leeway=0.5)
-    judged = jax.jit(walking._judged)
+    judged = jax.jit(walkers._judged)
 
     def after(walker, energy, is_taken=False):
         return judged(walker._replace(earlier=energy), x + 1, energy, is_taken, 1.0)[0]
@@ -66,7 +68,7 @@ def test_walkers_take_part_whatever_the_chunks_and_resume_exactly(tmp_path):
         return jnp.sum(jnp.cos(3 * x[:, None] - 2 * x + np.arange(64).reshape(8, 8) ** 2))
 
     def run(**keywords):
-        keywords |= {"max_evaluations": 330_000, "replicates": 1, "seed": SEED}
+        keywords |= {"max_evaluations": 1_500_000, "replicates": 1, "seed": SEED}
         return pj.minimize(glass, pj.Box([0] * 8, 2 * np.pi, periodic=True), **keywords)
 
     whole = run()

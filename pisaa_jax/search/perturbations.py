@@ -1,4 +1,4 @@
-"""Ways to kick a point out of its basin. The walkers learn which of them pay.
+"""Ways to perturb a point out of its basin. Basin hopping learns which of them pay.
 
 Most act on a run of neighbouring coordinates, which is what turns or regrows part of a chain, or
 moves an atom. Each comes in two sizes, and reads `x` as one array or as two of one length, such as
@@ -29,8 +29,8 @@ COUNT = len(KINDS) * VARIANTS
 JITTER, SHORTEST_SHAKE, NEAR, FAR, TURNING = 0.003, 0.015, 0.08, 0.25, 0.15
 
 
-def kicked(box: Box, random: Random, number: Array, x: Array, partner: Array) -> Array:
-    """`x` after the kick of this `number`, which is below `COUNT`."""
+def perturbed(box: Box, random: Random, number: Array, x: Array, partner: Array) -> Array:
+    """`x` after the perturbation of this `number`, which is below `COUNT`."""
     kind, is_double = number // VARIANTS, number % VARIANTS >= 2
     size = ((number % 2).astype(x.dtype) + random.uniform()) / 2
     # Two arrays are lined up at their ends, since the first angle of a chain is often left out.

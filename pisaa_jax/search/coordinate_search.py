@@ -13,6 +13,7 @@ from pisaa_jax.search.state import Context, Phase
 GRID, DIPS, NARROWINGS = 40, 4, 4
 LINE = GRID + 2 * DIPS * NARROWINGS  # evaluations
 REACH = 3  # scales to each side, where there is no bound
+FEWEST_IN_A_DIP = 8  # workers for each dip, for one wave to narrow it as the parabolas would
 FOCUS = 2.5  # on every other pass the grid is a power of this, to see ripples near the point
 OPTIMISM = 0.5  # a dip that is known only coarsely may go lower than its parabola
 JUMP = 0.01  # of the scale. Other methods are better at small steps, so those are no gain
@@ -74,23 +75,26 @@ def _lowest_on_line(
         max(box.lower[i] - here, -REACH * box.scale[i]),
         min(box.upper[i] - here, REACH * box.scale[i]),
     )
-    share = (np.arange(GRID) + context.search.generator.random()) / GRID
+    workers = context.configuration.workers  # a wave of calls takes as long as one
+    grid = GRID + -GRID % workers
+    share = (np.arange(grid) + context.search.generator.random()) / grid
     focused = np.where(share < 0.5, low, high) * np.abs(2 * share - 1) ** FOCUS
     new = here + (focused if is_focused else low + (high - low) * share)
     points, energies = point.x[None], np.array([point.energy])
-    for _ in range(1 + NARROWINGS):
+    at_once = workers if workers >= FEWEST_IN_A_DIP * DIPS else 0
+    for _ in range(1 + (1 if at_once else NARROWINGS)):
         if new.size:
             rows = box.nearest(np.where(np.arange(point.x.size) == i, new[:, None], point.x), np)
             points, energies = (
                 np.vstack([points, rows]),
                 np.append(energies, context.evaluator.energies(rows)),
             )
-        new = _in_the_dips(points[:, i], energies)
+        new = _in_the_dips(points[:, i], energies, at_once)
     return points[energies.argmin()], float(energies.min())
 
 
-def _in_the_dips(places: np.ndarray, energies: np.ndarray) -> np.ndarray:
-    """Two new places in each of the dips whose parabolas go lowest."""
+def _in_the_dips(places: np.ndarray, energies: np.ndarray, count: int) -> np.ndarray:
+    """Two new places in each of the dips whose parabolas go lowest, or `count` in all."""
     order = np.argsort(places)
     places, energies = places[order], energies[order]
     left, right = places[:-2] - places[1:-1], places[2:] - places[1:-1]
@@ -100,5 +104,9 @@ def _in_the_dips(places: np.ndarray, energies: np.ndarray) -> np.ndarray:
     bottom = energies[1:-1] - bend * (vertex**2 - OPTIMISM * left * right)
     dips = np.flatnonzero((rise_left >= 0) & (rise_right >= 0) & np.isfinite(bottom))
     dips = dips[np.argsort(bottom[dips])[:DIPS]]
+    if count and dips.size:
+        share = np.linspace(0, 1, count // dips.size + 1)[1:-1, None]
+        offsets = np.vstack([vertex[dips], left[dips] + share * (right - left)[dips]])
+        return (places[1:-1][dips] + offsets).ravel()
     wider = np.where(right > -left, right, left)[dips]
     return np.concatenate([places[1:-1][dips] + vertex[dips], places[1:-1][dips] + 0.38 * wider])

@@ -9,7 +9,7 @@ import numpy as np
 from pisaa_jax.descent import bfgs, differences, levenberg_marquardt, sqp
 from pisaa_jax.descent.arrays import join, take
 from pisaa_jax.descent.methods import LocalMethod, local_method
-from pisaa_jax.search import starts
+from pisaa_jax.search import speculation, starts
 from pisaa_jax.search.archive import Finish, Minimum, are_close
 from pisaa_jax.search.state import Context, Phase
 
@@ -44,6 +44,8 @@ def stepped(context: Context, method: LocalMethod, lanes: Lanes) -> Lanes:
     if context.configuration.has_gradient:
         values, derivatives = evaluator.derivatives(lanes.trial)
         return method.step(lanes, values, derivatives * box.scale)  # type: ignore[arg-type]
+    if speculation.pays(context):
+        return speculation.stepped(context, method, lanes)
     # A rejected trial needs no derivatives, and only a stalled descent needs precise ones.
     values = evaluator.values(lanes.trial)
     derivatives = np.zeros((*values.shape, lanes.x.shape[1]))
@@ -338,7 +340,7 @@ def _width(context: Context) -> int:
         room = min(room, context.evaluator.spent)
     most = context.evaluator.side_by_side if configuration.has_gradient else MOST_LANES
     busy = (
-        math.ceil(2 * configuration.workers / configuration.step_cost)
+        max(1, int(configuration.workers // configuration.step_cost))
         if configuration.workers > 1
         else 1
     )

@@ -13,7 +13,7 @@ def ten_milliseconds(x):
 
 
 class Waiting:
-    """A function that first waits, as for a simulation elsewhere. Each call adds a byte to `log`."""
+    """A function that first waits, as for a remote simulation. Each call adds a byte to `log`."""
 
     def __init__(self, function, seconds, log):
         self.function, self.seconds, self.log = function, seconds, log

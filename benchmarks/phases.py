@@ -20,17 +20,18 @@ from pisaa_jax.search.plan import Searcher
 
 SECONDS = 30
 TIMES = np.linspace(0, 10, 500)
-SIGNAL = 3 * np.exp(-0.2 * TIMES) * np.cos(7 * TIMES + 1) + np.exp(-0.1 * TIMES) * np.cos(
-    19 * TIMES
-)
-SIGNAL = SIGNAL + np.random.default_rng(0).normal(0, 0.1, len(TIMES))
+TRUTH = np.array([3, 0.2, 7, 1, 1, 0.1, 19, 0])
+
+
+def waves(p, xp):
+    return sum(a * xp.exp(-b * TIMES) * xp.cos(c * TIMES + d) for a, b, c, d in (p[:4], p[4:]))
+
+
+SIGNAL = waves(TRUTH, np) + np.random.default_rng(0).normal(0, 0.1, len(TIMES))
 
 
 def two_waves(p):
-    waves = (
-        p[i] * jnp.exp(-p[i + 1] * TIMES) * jnp.cos(p[i + 2] * TIMES + p[i + 3]) for i in (0, 4)
-    )
-    return sum(waves) - SIGNAL
+    return waves(p, jnp) - SIGNAL
 
 
 CALLS = {

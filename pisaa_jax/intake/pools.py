@@ -3,9 +3,11 @@
 import collections
 import concurrent.futures as futures
 import functools
+import itertools
 import math
 import multiprocessing.pool
 import sys
+import time
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any
@@ -18,6 +20,8 @@ Values = Iterator[tuple[int, object]]  # each with its point's index, as they fi
 
 # Where pools keep their size: mpi4py, concurrent.futures and loky, multiprocessing, schwimmbad.
 SIZE_NAMES = "num_workers", "_max_workers", "_processes", "size"
+PLACING = {"workers", "resources"}  # options of a Dask executor that choose the workers
+LONGEST_WAIT = 1.0  # seconds, before finished values are fetched and the clock can stop a batch
 FAILED = "error", "cancelled"  # states of a Dask future
 
 
@@ -90,6 +94,7 @@ class Dask(Workers):
         super().__init__(client, count or sum(client.nthreads().values()) or None)
         self._options = options | {"pure": False}  # a noisy function differs from call to call
         self._function: Any = None
+        self._tasks: list[Any] = []
 
     def evaluate(self, call: Call, points: Sequence[object]) -> Values:
         waiting = dict(enumerate(points))
@@ -108,11 +113,11 @@ class Dask(Workers):
     def _attempt(self, waiting: dict[int, object]) -> Generator[tuple[int, object], None, Any]:
         """Take the finished points out of `waiting`, and return a future that failed, if any."""
         client, failed = self._pool, None
-        held = [remote.Held(point) for point in waiting.values()]
-        tasks = client.map(remote.apply, [self._function] * len(held), held, **self._options)
-        indices = dict(zip(tasks, waiting, strict=True))
+        indices = self._submit(waiting)
+        # The last batch is released only now, while the workers are busy.
+        self._tasks = tasks = list(indices)
         try:
-            for batch in sys.modules["distributed"].as_completed(tasks, loop=client.loop).batches():
+            for batch in _as_finished(tasks):
                 failed = next((task for task in batch if task.status in FAILED), failed)
                 finished = [task for task in batch if task.status not in FAILED]
                 for task, value in zip(finished, client.gather(finished), strict=True):
@@ -122,6 +127,37 @@ class Dask(Workers):
             client.cancel(tasks)
             raise
         return failed
+
+    def _submit(self, points: dict[int, object]) -> dict[Any, int]:
+        """A point for each thread in turn. Left to itself, Dask gives some threads two and others
+        none, which doubles the time of a batch. It may still move a call to an idle worker."""
+        threads = {} if self._options.keys() & PLACING else self._pool.nthreads()
+        turns = sorted((i / count, name) for name, count in threads.items() for i in range(count))
+        shares = collections.defaultdict(list)
+        for index, (_, name) in zip(points, itertools.cycle(turns or [(0, None)])):
+            shares[name].append(index)
+        indices: dict[Any, int] = {}
+        for name, share in shares.items():
+            place = {"workers": [name], "allow_other_workers": True} if name else {}
+            columns = [self._function] * len(share), [remote.Held(points[i]) for i in share]
+            tasks = self._pool.map(remote.apply, *columns, **self._options | place)
+            indices.update(zip(tasks, share, strict=True))
+        return indices
+
+
+def _has_ended(task: Any) -> bool:
+    return task.status in ("finished", *FAILED)
+
+
+def _as_finished(tasks: list[Any]) -> Iterator[list[Any]]:
+    """Dask's futures, in few batches, since each costs a round trip to the workers."""
+    while tasks:
+        deadline = time.monotonic() + LONGEST_WAIT
+        while not all(map(_has_ended, tasks)) and (left := deadline - time.monotonic()) > 0:
+            time.sleep(min(0.002, left))
+        is_done = list(map(_has_ended, tasks))
+        yield list(itertools.compress(tasks, is_done))
+        tasks = [task for task, done in zip(tasks, is_done, strict=True) if not done]
 
 
 def read_workers(given: object, vectorized: bool) -> Workers | None:

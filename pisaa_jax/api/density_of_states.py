@@ -10,6 +10,7 @@ import numpy as np
 
 from pisaa_jax.api import resuming, settings
 from pisaa_jax.api.messages import MESSAGES
+from pisaa_jax.api.mode_search import host_searcher
 from pisaa_jax.api.options import Options
 from pisaa_jax.api.running import Call, running
 from pisaa_jax.api.states import States
@@ -24,6 +25,7 @@ from pisaa_jax.runtime.fleet import cores
 from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.volumes import chains, checkpoint
 from pisaa_jax.volumes.estimate import Volumes
+from pisaa_jax.volumes.levels import misses_basin
 from pisaa_jax.volumes.plan import Driver
 from pisaa_jax.volumes.state import Configuration, Run
 
@@ -157,7 +159,10 @@ def _measure(
         count = run.sizes[0] * run.sizes[1] // algorithm.population
         config = Configuration(algorithm, count, options.seed, objective.x0, usual)
         config = config._replace(can_use_float64=bool(is_float32) and not remarks["path"])
-        plan = Driver(config, run.fleet)
+        searches = options.polish and objective.box is not None and objective.box.scale.any()
+        plan = Driver(
+            config, run.fleet, host_searcher(objective, algorithm, run) if searches else None
+        )
 
         def restore(header: resuming.Header, arrays: Arrays) -> Run:
             return plan.restored(arrays, header["iterations"], header["evaluations"])
@@ -226,6 +231,11 @@ def _notes(found: Volumes | None, run: Run) -> list[str]:
             f"Chains met energies down to {run.best_energy:.7g}, but too few went to and fro below "
             f"{lowest:.7g}. If a deeper basin lies there, low temperatures may be wrong. "
             "Raise the budget."
+        )
+    if misses_basin(run.levels, float(found.energy[0]), run.searched_energy):
+        notes.append(
+            f"A search found an energy of {run.searched_energy:.7g}, far below what the chains "
+            "measured, so low temperatures may be wrong. Raise the budget."
         )
     if not (error := found.lowest_error()) < LARGE_ERROR:
         notes.append(

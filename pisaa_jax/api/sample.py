@@ -11,9 +11,10 @@ import numpy as np
 from pisaa_jax import moves as box_moves
 from pisaa_jax.api import sample_notes, settings, summary
 from pisaa_jax.api.messages import MESSAGES
+from pisaa_jax.api.mode_search import host_searcher
 from pisaa_jax.api.options import Options
 from pisaa_jax.api.resuming import Header, saved_settings, settle_options
-from pisaa_jax.api.running import Call, running
+from pisaa_jax.api.running import Call, Run, running
 from pisaa_jax.api.samples import Samples
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.checks import finite_number, is_traced
@@ -26,7 +27,6 @@ from pisaa_jax.intake.objective import Objective, read_objective
 from pisaa_jax.intake.priors import FULL_REACH, USUAL_REACH, Posterior, Prior, read_prior
 from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.sampling import adaptation, chains, checkpoint, evidence
-from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
 from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, Configuration, Sampling
@@ -224,7 +224,7 @@ def _run(given: Given, objective: Objective, prior: Prior | None, call: Call) ->
     with running(objective, _in_users_units(options, prior), given.started) as run:
         run.set_aside(earlier)
         algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.fleet.mesh)
-        config = _configuration(given, objective, algorithm, run.sizes)
+        config = _configuration(given, objective, algorithm, run)
         sampler = Sampler(config, run.fleet, review if objective.box is not None else None)
 
         def restore(header: Header, arrays: Arrays) -> Sampling:
@@ -285,7 +285,7 @@ def _algorithm(objective: Objective, options: Options, population: int) -> Algor
 
 
 def _configuration(
-    given: Given, objective: Objective, algorithm: Algorithm, sizes: tuple[int, int]
+    given: Given, objective: Objective, algorithm: Algorithm, run: Run
 ) -> Configuration:
     space, options, x0 = algorithm.problem.space, given.options, objective.x0
     size = space.scale.size if isinstance(space, Box) and space.scale.any() else np.inf
@@ -296,8 +296,8 @@ def _configuration(
     usual_ess = USUAL_ESS_IN_PYTHON if objective.host else USUAL_ESS
     return Configuration(
         algorithm,
-        Surface(algorithm.problem, objective.differentiable, objective.host is not None),
-        replicates=sizes[0] * sizes[1] // algorithm.population,
+        host_searcher(objective, algorithm, run),
+        replicates=run.sizes[0] * run.sizes[1] // algorithm.population,
         seed=options.seed,
         x0=objective.x0,
         searches=bool(options.polish) and size <= most_searched,
@@ -308,7 +308,7 @@ def _configuration(
         weighs=adapts and size <= MOST_WEIGHED and not (given.asks_for_chains or places_chains),
         target_ess=usual_ess if given.stops_by_itself else given.target_ess,
         chooses_ess=given.stops_by_itself,
-        parallelism=getattr(objective.host, "parallelism", 1),
+        parallelism=objective.host.parallelism if objective.host else 1,
     )
 
 

@@ -18,7 +18,7 @@ from pisaa_jax.sampling.state import STAGES, Configuration, Tuning
 ADAPTATION = {"learning": 0.03, "drawing": 0.0}  # of step sizes; before these stages, 0.3
 OWN_RATE, JUMP_RATE, DILATION_RATE, REDRAW_RATES = 0.6, 0.3, 0.3, (0.1, 1.2)  # relative
 CHEAP_JUMP = 2**16  # multiplications; dearer jumps are made less often
-MULTIPLYING = 0.05  # with this much mass unseen, modes are too many to list, and redraws take over
+MULTIPLYING = 0.1  # with this much mass found only once, modes are too many to list: redraw more
 BARRIER = 12.0  # how far, in log density, the partition reaches above the draws
 
 
@@ -37,7 +37,8 @@ def rates(config: Configuration, tuning: Tuning, search: Search | None, stage: i
         return own
     components, size = tuning.fit.shapes.means.shape
     jumps = JUMP_RATE * np.clip(CHEAP_JUMP / (components * size**2), 0.1, 1)
-    are_many = search is not None and search.modes.unseen > MULTIPLYING and size > 8
+    lone = search.modes.mass[(search.modes.hits == 0).any(1)].sum() if search else 0
+    are_many = lone > MULTIPLYING and size > 8
     dilations = DILATION_RATE * bool(tuning.funnels and tuning.funnels.powers.any())
     chosen = np.append(OWN_RATE * own, [jumps, REDRAW_RATES[are_many], dilations])
     if STAGES[stage].activity == "settling":

@@ -102,6 +102,10 @@ def dips(
     axes = axes[scanned(axes, COARSE)[2].sum(1) >= RUGGED]
     if not axes.size:
         return modes.shapes.means[:0]
+    angles = np.flatnonzero(box.periodic)
+    if angles.size and generator.random() < 0.5:  # a period shows only near its own phase
+        centre, angle = centre.copy(), generator.choice(angles)
+        centre[angle] = box.lower[angle] + generator.random() * width[angle]
     x, energy, is_dip = scanned(axes, max(COARSE, points // len(axes)))
     x = x[is_dip][np.argsort(energy[is_dip], kind="stable")]
     return x[squared_distances(box, modes.shapes, x).min(1, initial=np.inf) > 16]

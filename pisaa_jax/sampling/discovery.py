@@ -1,4 +1,8 @@
-"""The search for modes, in rounds. Two searches take turns, and neither reads the other's finds."""
+"""Listing the modes, in rounds. Two searches take turns, and neither reads the other's finds.
+
+Each begins with the search of `minimize`, which looks for the lowest minima. Later rounds descend
+from the candidates that its modes explain least, since a sampler needs the others too.
+"""
 
 from typing import NamedTuple
 
@@ -6,19 +10,23 @@ import numpy as np
 
 from pisaa_jax.core.plan import Grant
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.intake.evaluator import Exhausted
 from pisaa_jax.sampling import symmetries
 from pisaa_jax.sampling.candidates import DEEP, SHALLOW, dips, screen, windows
-from pisaa_jax.sampling.descending import Surface
-from pisaa_jax.sampling.evaluating import PYTHON_LANES, Evaluator, Exhausted
 from pisaa_jax.sampling.gaussians import dimension, squared_distances
+from pisaa_jax.sampling.landscape import Landscape
 from pisaa_jax.sampling.modes import SEARCHES, Modes, absorb, capacity, extent, off_poles
 from pisaa_jax.sampling.symmetries import Symmetries
+from pisaa_jax.search.archive import Finish
+from pisaa_jax.search.configuration import Configuration as Settings
 
-STARTS, FEWEST_ROUNDS = 128, 4
+STARTS, STARTS_IN_PYTHON, FEWEST_ROUNDS = 128, 16, 4
+# For each run of `minimize`'s search: evaluations by coordinate, and the share of the budget.
+FIRST_EFFORT, FIRST_SHARE = 400, 0.04
 # The search takes its least share of the budget, and up to its most while it finds new modes.
 LEAST_SHARE, MOST_SHARE = 0.12, 0.3  # of the evaluations or the time
 RUGGED_SHARES = 0.4, 0.5  # the same where lines are rugged, if no chains need the rest
-LINE_POINTS = 512, 4096  # in a round's scan: in Python, and compiled
+LINE_POINTS = 768, 4096  # in a round's scan: in Python, and compiled
 LEAST_EFFORT, MOST_EFFORT = 0.15, 2.5  # steps of a descent, for each step of a chain
 MATTERS = 0.002  # of the mass: a round that adds more has found something
 SCREENING_WORK = 2**30  # multiplications in a round, to compare candidates with the known modes
@@ -37,93 +45,72 @@ class Search(NamedTuple):
     symmetries: Symmetries | None = None  # with blocks, `modes` holds one order of them
 
 
-def is_over(
-    search: Search, surface: Surface, box: Box, grant: Grant, spent: int, weighs: bool
-) -> bool:
-    """Whether to stop, after `spent` evaluations."""
+def is_over(search: Search, settings: Settings, grant: Grant, spent: int, weighs: bool) -> bool:
     if search.is_exhausted or search.rounds % SEARCHES or not search.rounds:
         return search.is_exhausted
-    used = spent / min(grant.evaluations, grant.horizon)
+    box, used = settings.box, spent / min(grant.evaluations, grant.horizon)
     least, most = RUGGED_SHARES if weighs and search.is_rugged else (LEAST_SHARE, MOST_SHARE)
-    if used >= most or search.effort >= _most_effort(surface, box, grant):
+    if used >= most or search.effort >= _most_effort(settings, grant):
         return True
-    effort = LEAST_EFFORT * _chains(surface) * grant.iterations
-    if surface.skips_nan and len(search.modes.energy) == 1 and not search.is_rugged:
-        effort /= 8  # every descent has ended at one mode, and calls are expensive
+    effort = LEAST_EFFORT * _chains(settings) * grant.iterations
+    if len(search.modes.energy) == 1 and not search.is_rugged:
+        # Every descent has ended at one mode. More could hide only in many dimensions.
+        effort *= 1 / 8 if settings.in_python else 2.0 ** np.clip(dimension(box) - 8, -3, 0)
     is_due = used >= least or search.effort >= effort
     is_full = np.sum(search.modes.mass > MATTERS / capacity(box)) > 1.5 * capacity(box)
-    is_quiet = search.effort > 2 * search.effort_at_find and search.modes.unseen < MATTERS
+    is_quiet = search.effort > 2 * search.effort_at_find and search.modes.unseen(box) < MATTERS
     # A few dimensions are soon covered.
     is_covered = np.log(max(search.candidates, 1) / 4096) > dimension(box) * np.log(8)
     is_enough = search.modes.energy.size > 0 and is_quiet and (is_due or is_covered)
     return bool(search.rounds >= FEWEST_ROUNDS and (is_full or is_enough))
 
 
-def limit(surface: Surface, box: Box, grant: Grant) -> float:
+def limit(settings: Settings, grant: Grant) -> float:
     """The evaluations that a round must not pass."""
-    most = 1.5 * _most_effort(surface, box, grant) if surface.skips_nan else np.inf
+    most = 1.5 * _most_effort(settings, grant) if settings.in_python else np.inf
     return min(2 * MOST_SHARE * grant.evaluations, most)
 
 
-def _chains(surface: Surface) -> int:
+def _chains(settings: Settings) -> int:
     """What an iteration counts as. The real number of chains must not change the search."""
-    return 8 if surface.skips_nan else 64
+    return 8 if settings.in_python else 64
 
 
-def _most_effort(surface: Surface, box: Box, grant: Grant) -> float:
-    floor = 250 * surface.step_cost(box.scale.size)
-    return _chains(surface) * max(MOST_EFFORT * grant.iterations, floor)
+def _most_effort(settings: Settings, grant: Grant) -> float:
+    return _chains(settings) * max(MOST_EFFORT * grant.iterations, 250 * settings.step_cost)
 
 
-def _round_size(search: Search, evaluator: Evaluator, box: Box) -> int:
-    """The descents in a round. In Python they begin few, since they may be slow."""
-    surface, blocks = evaluator.surface, evaluator.spread.blocks
-    most = (
-        min(PYTHON_LANES, 2 << min(search.rounds // SEARCHES, 8)) if surface.skips_nan else STARTS
-    )
-    affordable = evaluator.limit / (400 * surface.step_cost(box.scale.size))
-    return blocks * -(-(2 ** int(np.log2(np.clip(affordable, 2, most)))) // blocks)
+def _round_size(search: Search, landscape: Landscape) -> int:
+    """The descents in a round. In Python they are few at first, and where lines do better."""
+    settings = landscape.searcher.configuration
+    affordable = max(2, landscape.limit / (400 * settings.step_cost))
+    if settings.in_python:
+        most = 3 if search.is_rugged else min(STARTS_IN_PYTHON, 1 + search.rounds)
+        return int(max(min(affordable, most), 2 * settings.workers / settings.step_cost))
+    if search.is_rugged and affordable < 16 * STARTS:
+        return int(min(affordable, STARTS / 4))
+    # Measuring new modes has a high fixed cost, so rounds lengthen as the list does.
+    return int(min(affordable, STARTS * min(8, 1 + len(search.modes.energy) // 64)))
 
 
 def next_round(
     search: Search,
-    evaluator: Evaluator,
+    landscape: Landscape,
     box: Box,
     x0: np.ndarray | None,
+    grant: Grant,
     generator: np.random.Generator,
 ) -> Search:
-    """Screen candidates, descend from the best, and add the ends to the modes."""
-    # Measuring new modes has a high fixed cost, so rounds lengthen as the list does.
-    calls = 1 if evaluator.surface.skips_nan else min(8, 1 + len(search.modes.energy) // 64)
-    count = calls * _round_size(search, evaluator, box)
-    turn, before = search.rounds % SEARCHES, evaluator.spent
-    own = search.modes.take(np.flatnonzero(search.modes.hits[:, turn]))
-    free = dimension(box)
-    most: float = DEEP if search.explained and not evaluator.surface.skips_nan else SHALLOW
-    most = min(most, SCREENING_WORK / (count * max(len(own.energy), 1) * free * (free + 16)))
-    depth = int(max(2, min(most, (evaluator.limit - before) / 8 / count)))
+    turn, before = np.eye(SEARCHES, dtype=int)[search.rounds % SEARCHES], landscape.spent
     try:
-        corners = windows(box, x0, own, count, generator)
-        predictors = own if search.explained or calls == 1 else Modes.none(box)
-        starts, explained = screen(evaluator.energies, box, predictors, corners, depth, generator)
-        screened, lows = evaluator.spent - before, starts[:0]
-        if own.energy.size:
-            points = int(min(LINE_POINTS[not evaluator.surface.skips_nan], evaluator.limit / 40))
-            lows = dips(evaluator.energies, box, own, points, generator)[: -(-3 * count // 4)]
-            starts[: len(lows)] = lows
-        if x0 is not None and search.rounds < SEARCHES:
-            given = np.unique(np.atleast_2d(x0), axis=0)
-            if evaluator.surface.skips_nan:  # its first rounds are small, and its count is free
-                starts = np.concatenate([given, starts])
-            else:
-                starts[: len(given)] = given[: len(starts)]
-        ends, floors = evaluator.descents(box.nearest(starts, np), min(100 + 10 * free, 600), calls)
-        found = _with_ends(search, evaluator, box, ends, floors, np.eye(SEARCHES, dtype=int)[turn])
+        if search.rounds < SEARCHES:
+            found, (ends, floors) = search, _lowest(landscape, box, x0, grant, generator)
+        else:
+            found, ends, floors = _unexplained(search, landscape, box, x0, generator)
+        found = _with_ends(found, landscape, box, ends, floors, turn)
     except Exhausted:
         return search._replace(is_exhausted=True)
-    modes = found.modes
-    price = min(1, SCREENING_PRICE * (1 + predictors.shapes.means.size / 200))
-    effort = search.effort + evaluator.spent - before - screened * (1 - price)
+    modes, effort = found.modes, found.effort + landscape.spent - before
     has_found = modes.mass[~np.isin(modes.energy, search.modes.energy)].sum() > MATTERS
     if len(modes.energy) > 2 * capacity(box):
         modes = modes.take(np.argsort(-modes.mass, kind="stable")[: 2 * capacity(box)])
@@ -132,14 +119,80 @@ def next_round(
         rounds=search.rounds + 1,
         effort=effort,
         effort_at_find=effort if has_found else search.effort_at_find,
+    )
+
+
+def first_effort(landscape: Landscape, grant: Grant, chains: int) -> float:
+    """The evaluations for one run of `minimize`'s search."""
+    settings, by_time = landscape.searcher.configuration, np.inf
+    if grant.seconds_left < np.inf:
+        by_time = max(grant.seconds_left / grant.pace, 500 * settings.step_cost)
+    budget = min(grant.evaluations, 4 * chains * grant.iterations, by_time)
+    usual = FIRST_EFFORT * (settings.dimension + 1) * (1 if settings.in_python else 4)
+    return min(usual, FIRST_SHARE * budget)
+
+
+def _lowest(
+    landscape: Landscape,
+    box: Box,
+    x0: np.ndarray | None,
+    grant: Grant,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The minima that `minimize` would find, and those below the user's starts."""
+    chains = _chains(landscape.searcher.configuration)
+    minima = landscape.minima(first_effort(landscape, grant, chains), generator)
+    ends = [(each.x, each.energy) for each in minima if each.finish > Finish.ABANDONED]
+    starts = [each.x for each in minima[:1] if each.finish == Finish.ABANDONED]
+    starts += [] if x0 is None else list(np.unique(np.atleast_2d(x0), axis=0))
+    if starts:
+        ends += zip(
+            *landscape.descents(box.nearest(np.array(starts), np), _steps(box)), strict=True
+        )
+    x = np.array([end[0] for end in ends], float).reshape(-1, len(box.scale))
+    return x, np.array([end[1] for end in ends], float)
+
+
+def _unexplained(
+    search: Search,
+    landscape: Landscape,
+    box: Box,
+    x0: np.ndarray | None,
+    generator: np.random.Generator,
+) -> tuple[Search, np.ndarray, np.ndarray]:
+    """Descend from candidates that this search's own modes do not account for."""
+    own = search.modes.take(np.flatnonzero(search.modes.hits[:, search.rounds % SEARCHES]))
+    count, free, before = _round_size(search, landscape), dimension(box), landscape.spent
+    in_python = landscape.searcher.configuration.in_python
+    most: float = DEEP if search.explained and not in_python else SHALLOW
+    most = min(most, SCREENING_WORK / (count * max(len(own.energy), 1) * free * (free + 16)))
+    depth = int(max(2, min(most, (landscape.limit - before) / 8 / count)))
+    corners = windows(box, x0, own, count, generator)
+    predictors = own if search.explained or count <= STARTS else Modes.none(box)
+    starts, explained = screen(landscape.energies, box, predictors, corners, depth, generator)
+    screened, lows = landscape.spent - before, starts[:0]
+    if own.energy.size:
+        points = int(min(LINE_POINTS[not in_python], landscape.limit / 40))
+        lows = dips(landscape.energies, box, own, points, generator)[: 3 * count // 4]
+        starts[: len(lows)] = lows
+    lowest = own.energy.min(initial=np.inf)
+    ends, floors = landscape.descents(box.nearest(starts, np), _steps(box), lowest)
+    price = min(1, SCREENING_PRICE * (1 + predictors.shapes.means.size / 200))
+    search = search._replace(
+        effort=search.effort - screened * (1 - price),
         candidates=search.candidates + screened,
         is_rugged=search.is_rugged or len(lows) > 0,
         explained=explained,
     )
+    return search, ends, floors
+
+
+def _steps(box: Box) -> int:
+    return min(100 + 10 * dimension(box), 600)
 
 
 def with_strays(
-    search: Search, evaluator: Evaluator, box: Box, x: np.ndarray, energy: np.ndarray
+    search: Search, landscape: Landscape, box: Box, x: np.ndarray, energy: np.ndarray
 ) -> Search:
     """Descend from those of a sampler's draws that lie outside or below all the known modes."""
     modes = search.modes
@@ -152,9 +205,9 @@ def with_strays(
     x = x[is_stray][np.argsort(energy[is_stray], kind="stable")]
     if not len(x):
         return search
-    x = np.resize(x, (2 * evaluator.spread.blocks, x.shape[1]))
-    ends, floors = evaluator.descents(x, 100 + 10 * dimension(box))
-    return _with_ends(search, evaluator, box, ends, floors, np.zeros(SEARCHES, int))
+    count = 8 if landscape.searcher.configuration.has_gradient else 1
+    ends, floors = landscape.descents(x[:count], _steps(box))
+    return _with_ends(search, landscape, box, ends, floors, np.zeros(SEARCHES, int))
 
 
 def news(known: Modes, modes: Modes) -> np.ndarray:
@@ -173,17 +226,19 @@ def unfolded(box: Box, search: Search) -> Search:
 
 def _with_ends(
     search: Search,
-    evaluator: Evaluator,
+    landscape: Landscape,
     box: Box,
     ends: np.ndarray,
     floors: np.ndarray,
     hits: np.ndarray,
 ) -> Search:
+    if not np.isfinite(floors).any():
+        return search
     found = search.symmetries or Symmetries.declared(box)
-    affordable = int(max(2, min(evaluator.limit, 1e12) / (200 * (dimension(box) + 2) ** 2)))
-    ends, floors = off_poles(evaluator.energies, box, ends, floors)
+    affordable = int(max(2, min(landscape.limit, 1e12) / (200 * (dimension(box) + 2) ** 2)))
+    ends, floors = off_poles(landscape.energies, box, ends, floors)
     ends = symmetries.in_order(found.blocks, ends)
-    modes = absorb(evaluator.energies, box, search.modes, ends, floors, hits, affordable)
+    modes = absorb(landscape.energies, box, search.modes, ends, floors, hits, affordable)
     if not hits.any():  # a proposal has been built on the present order
         return search._replace(modes=modes)
     blocks, modes = symmetries.resorted(box, found.blocks, modes)

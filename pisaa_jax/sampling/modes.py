@@ -17,6 +17,7 @@ MOST_MODES, MOST_ELEMENTS = 2048, 2**19  # in all their factors: what one jump m
 WAYPOINTS = np.array([0.03, 0.12, 0.3, 0.5, 0.75])
 NARROWEST = 10.0  # the log of the largest ratio of widths between modes that is allowed for
 SAME_ENERGY, SIMILAR_ENERGY = 0.3, 3.0  # nats
+OVERLAP, MOST_COMPARED = 3.0, 32  # standard deviations; and the heaviest modes that are tried
 NUDGE = 256  # units in the last place, which a peak must be wider than
 RETREATS = 10.0 ** np.arange(-14, -3)  # from a bound, as shares of the scale
 LOW_BARRIER = 1.0  # nats: chains walk over it, and a straight line meets one in a curved valley
@@ -39,10 +40,19 @@ class Modes(NamedTuple):
         """Each mode's share, if all were Gaussian."""
         return softmax(self.shapes.log_volumes - self.energy) if self.energy.size else self.energy
 
-    @property
-    def unseen(self) -> float:
-        """Good and Turing's estimate of the mass that one more search would add."""
-        return float(self.mass[(self.hits == 0).any(1)].sum()) / SEARCHES
+    def unseen(self, box: Box) -> float:
+        """Good and Turing's estimate of the mass that one more search would add.
+
+        Peaks that overlap in every coordinate are one mode here, as draws spread over both.
+        """
+        mass, widths = self.mass, self.shapes.widths
+        lone = np.flatnonzero((self.hits == 0).any(1))
+        for mode in lone[np.argsort(-mass[lone], kind="stable")[:MOST_COMPARED]]:
+            gaps = np.abs(offsets(box, self.shapes.means, self.shapes.means[mode]))
+            is_near = (gaps < OVERLAP * np.hypot(widths, widths[mode])).all(1)
+            if self.hits[is_near].any(0).all():
+                lone = lone[lone != mode]
+        return float(mass[lone].sum()) / SEARCHES
 
 
 def extent(box: Box) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.plan import Arrays, Grant, Report, Spread
 from pisaa_jax.core.state import State
+from pisaa_jax.intake.evaluator import Exhausted
 from pisaa_jax.sampling import (
     adaptation,
     chains,
@@ -24,7 +25,7 @@ from pisaa_jax.sampling import (
     weighting,
 )
 from pisaa_jax.sampling.chains import Draws, Tally
-from pisaa_jax.sampling.evaluating import Evaluator, Exhausted
+from pisaa_jax.sampling.landscape import Landscape
 from pisaa_jax.sampling.modes import Modes
 from pisaa_jax.sampling.state import (
     DRAWING,
@@ -98,39 +99,39 @@ class Sampler:
         algorithms = self.spread.place(lambda _: algorithm)
         return run._replace(blocks=chains.send(self.spread, state), algorithms=algorithms)
 
-    def _evaluator(self, run: Sampling, limit: float) -> Evaluator:
-        space = self.config.given(run.search).algorithm.problem.space
-        return Evaluator(self.config.surface, self.spread, run.evaluations, limit, space)
+    def _landscape(self, run: Sampling, limit: float) -> Landscape:
+        config = self.config.given(run.search)
+        return Landscape(config.searcher, run.evaluations, limit, config.box)
 
     def _start(self, run: Sampling, grant: Grant) -> Sampling:
         config, state = self.config, chains.fetch(self.spread, run.blocks)
         if grant.evaluations < config.chains:
             return run._replace(outcome="max_evaluations")
-        evaluator, generator = self._evaluator(run, grant.evaluations), config.generator(1)
+        landscape, generator = self._landscape(run, grant.evaluations), config.generator(1)
         first = starts.evaluated(
-            evaluator, config.algorithm, config.x0, state.population, generator
+            landscape, config.algorithm, config.x0, state.population, generator
         )
-        run = _with_best(run, *first)._replace(stage=SEARCHING, evaluations=evaluator.spent)
+        run = _with_best(run, *first)._replace(stage=SEARCHING, evaluations=landscape.spent)
         return run._replace(blocks=chains.send(self.spread, initialisation.moved(state, *first)))
 
     def _search(self, run: Sampling, grant: Grant) -> Sampling:
         config = self.config.given(run.search)
-        search, box, surface = run.search, config.box, config.surface
+        search, box, settings = run.search, config.box, config.searcher.configuration
         if search is None or box is None:
             return self._next_stage(run, grant)
         paced = grant._replace(iterations=schedule.pace(config, grant))
-        evaluator = self._evaluator(run, discovery.limit(surface, box, paced))
+        landscape = self._landscape(run, discovery.limit(settings, paced))
         if search.symmetries is None:
             found = symmetries.Symmetries.declared(box)
             if config.fits_jumps and not search.rounds:
                 with contextlib.suppress(Exhausted):
-                    found = symmetries.find(evaluator.energies, box, config.generator(6))
+                    found = symmetries.find(landscape.energies, box, config.generator(6))
             search = search._replace(symmetries=found)
-            return run._replace(search=search, evaluations=evaluator.spent)
-        while not discovery.is_over(search, surface, box, paced, evaluator.spent, config.weighs):
+            return run._replace(search=search, evaluations=landscape.spent)
+        while not discovery.is_over(search, settings, paced, landscape.spent, config.weighs):
             generator = config.generator(2, search.rounds)
-            search = discovery.next_round(search, evaluator, box, config.x0, generator)
-            if evaluator.spent - run.evaluations >= grant.chunk:
+            search = discovery.next_round(search, landscape, box, config.x0, paced, generator)
+            if landscape.spent - run.evaluations >= grant.chunk:
                 break
         if search is run.search and config.weighs and search.modes.energy.size:
             search, first = weighting.first_state(box, search)
@@ -138,7 +139,7 @@ class Sampler:
         if search is run.search:
             return self._next_stage(run, grant)
         run = _with_best(run, search.modes.shapes.means, search.modes.energy)
-        return run._replace(search=search, evaluations=evaluator.spent)
+        return run._replace(search=search, evaluations=landscape.spent)
 
     def _weigh(self, run: Sampling, grant: Grant) -> Sampling:
         """Evaluate draws that are waiting, or else complete their round and draw the next."""
@@ -146,23 +147,23 @@ class Sampler:
         assert state is not None
         if not config.weighs:  # a resumed run now asks for chains
             return self._next_stage(run, grant)
-        evaluator = self._evaluator(run, grant.evaluations)
-        if evaluator.spent >= evaluator.limit:
+        landscape = self._landscape(run, grant.evaluations)
+        if landscape.spent >= landscape.limit:
             return run._replace(outcome="max_evaluations")
         if not len(state.waiting):
-            return self._next_round(run, grant, evaluator)
+            return self._next_round(run, grant, landscape)
         x, size, parts = state.waiting, weighting.batch_size(config), []
-        x = x[: int(min(len(x), evaluator.limit - evaluator.spent))]
+        x = x[: int(min(len(x), landscape.limit - landscape.spent))]
         for first in range(0, int(min(len(x), max(grant.chunk, 1))), size):
-            parts.append(evaluator.energies(x[first : first + size]))
+            parts.append(landscape.energies(x[first : first + size]))
         state = state._replace(energy=np.concatenate([state.energy, *parts]))
         run = _with_best(run, x, np.concatenate(parts))
         ess = 0.0
         if not len(state.waiting) and state.begun >= weighting.FEWEST_ROUNDS:
             ess = weighting.settled_ess(config, run._replace(importance=state), grant)
-        return run._replace(importance=state, evaluations=evaluator.spent, ess=ess)
+        return run._replace(importance=state, evaluations=landscape.spent, ess=ess)
 
-    def _next_round(self, run: Sampling, grant: Grant, evaluator: Evaluator) -> Sampling:
+    def _next_round(self, run: Sampling, grant: Grant, landscape: Landscape) -> Sampling:
         config, search, state = self.config.given(run.search), run.search, run.importance
         assert config.box is not None and search is not None and state is not None
         box, generator = config.box, config.generator(7, state.begun)
@@ -172,34 +173,34 @@ class Sampler:
                 return run._replace(outcome=outcome)
             if weighting.needs_chains(config, box, state, grant, run.evaluations):
                 return self._next_stage(run, grant)
-            search, state = weighting.adapted(box, search, state, evaluator, generator)
+            search, state = weighting.adapted(box, search, state, landscape, generator)
         if state.begun == REVIEWED_ROUND and len((pool := importance.pooled(state)).x):
             rows = generator.choice(len(pool.x), 256, p=pool.weights)
-            if not self._is_exact(pool.x[rows], pool.energy[rows], evaluator, grant):
-                return run._replace(evaluations=evaluator.spent, outcome="inexact")
-        left = min(grant.evaluations, grant.horizon) - evaluator.spent
+            if not self._is_exact(pool.x[rows], pool.energy[rows], landscape, grant):
+                return run._replace(evaluations=landscape.spent, outcome="inexact")
+        left = min(grant.evaluations, grant.horizon) - landscape.spent
         size = weighting.round_size(config, box, state, left)
         state = importance.next_round(box, state, size, generator)
-        return run._replace(search=search, importance=state, evaluations=evaluator.spent, ess=0.0)
+        return run._replace(search=search, importance=state, evaluations=landscape.spent, ess=0.0)
 
     def _is_exact(
-        self, x: np.ndarray, energy: np.ndarray, evaluator: Evaluator, grant: Grant
+        self, x: np.ndarray, energy: np.ndarray, landscape: Landscape, grant: Grant
     ) -> bool:
         if self._review is None:
             return True
-        is_exact, cost = self._review(x, energy, (grant.evaluations - evaluator.spent) / 20)
-        evaluator.spent += cost
+        is_exact, cost = self._review(x, energy, (grant.evaluations - landscape.spent) / 20)
+        landscape.spent += cost
         return is_exact
 
     def _probe(self, run: Sampling, grant: Grant) -> Sampling:
-        evaluator, planned = (
-            self._evaluator(run, grant.evaluations),
+        landscape, planned = (
+            self._landscape(run, grant.evaluations),
             self.config.chains * grant.iterations,
         )
         affordable = max(0, min(grant.evaluations - run.evaluations, planned))
-        probes = evidence.probe(self.config.given(run.search), run, evaluator.energies, affordable)
-        searched = run.searched + evaluator.spent - run.evaluations
-        return run._replace(probes=probes, evaluations=evaluator.spent, searched=searched)
+        probes = evidence.probe(self.config.given(run.search), run, landscape.energies, affordable)
+        searched = run.searched + landscape.spent - run.evaluations
+        return run._replace(probes=probes, evaluations=landscape.spent, searched=searched)
 
     def _advance(self, run: Sampling, grant: Grant) -> Sampling:
         """Run a chunk, and keep a record at every multiple of the thinning."""
@@ -237,25 +238,25 @@ class Sampler:
             tuned = adaptation.first_tuning(config, run.search)
         else:
             tuned = adaptation.learn(config, run.tuning, run.draws, run.stage)
-        evaluator, new_mass = self._evaluator(run, LAST_RESTART * grant.evaluations), 0.0
+        landscape, new_mass = self._landscape(run, LAST_RESTART * grant.evaluations), 0.0
         if stage > SETTLING:
             with contextlib.suppress(Exhausted):
-                run, tuned, new_mass = _with_later_modes(config, run, tuned, state, evaluator)
+                run, tuned, new_mass = _with_later_modes(config, run, tuned, state, landscape)
         has_moved = (tuned.low, tuned.high) != (run.tuning.low, run.tuning.high)
         state = initialisation.rebiased(state, stage, config.places_partition and has_moved)
         if run.search is not None:
             with contextlib.suppress(Exhausted):
                 modes = run.search.modes
                 state = initialisation.restarted(
-                    config, evaluator.energies, modes, tuned.fit, state, stage, new_mass > 0.02
+                    config, landscape.energies, modes, tuned.fit, state, stage, new_mass > 0.02
                 )
         if stage == LEARNING:
             x = np.concatenate(
                 [*state.population, *run.draws.x.reshape(-1, *state.population.shape[1:])]
             )
             energy = np.append(state.energy, run.draws.energy)
-            if not self._is_exact(x, energy, evaluator, grant):
-                return run._replace(evaluations=evaluator.spent, outcome="inexact")
+            if not self._is_exact(x, energy, landscape, grant):
+                return run._replace(evaluations=landscape.spent, outcome="inexact")
         iterated = 0 if stage == SETTLING else run.evaluations - run.searched
         run = run._replace(
             tuning=tuned,
@@ -266,20 +267,20 @@ class Sampler:
             stage=stage,
             stage_done=0,
             thinning=1,
-            evaluations=evaluator.spent,
-            searched=evaluator.spent - iterated,
+            evaluations=landscape.spent,
+            searched=landscape.spent - iterated,
         )
         return self._placed(run, state)
 
 
 def _with_later_modes(
-    config: Configuration, run: Sampling, tuned: Tuning, state: State, evaluator: Evaluator
+    config: Configuration, run: Sampling, tuned: Tuning, state: State, landscape: Landscape
 ) -> tuple[Sampling, Tuning, float]:
     """Add the modes that chains have found to the mixture. Also return their share of the mass."""
     if run.search is None or tuned.fit is None or config.box is None:
         return run, tuned, 0.0
     x, energy = state.population.reshape(config.chains, -1), state.energy.ravel()
-    search = discovery.with_strays(run.search, evaluator, config.box, x.astype(float), energy)
+    search = discovery.with_strays(run.search, landscape, config.box, x.astype(float), energy)
     known, modes = run.search.modes, search.modes
     is_new = discovery.news(known, modes)
     if is_new.any():

@@ -9,8 +9,8 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.sampling import gaussians
-from pisaa_jax.sampling.evaluating import Evaluator
 from pisaa_jax.sampling.gaussians import Gaussians
+from pisaa_jax.sampling.landscape import Landscape
 from pisaa_jax.sampling.shapes import Energies
 
 REDRAWS = 64  # for chains that start where the energy is infinite
@@ -49,20 +49,20 @@ def confined(box: Box, points: np.ndarray) -> np.ndarray:
 
 
 def evaluated(
-    evaluator: Evaluator,
+    landscape: Landscape,
     algorithm: Algorithm,
     x0: np.ndarray | None,
     points: np.ndarray,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The populations and their energies, with as few chains outside the support as may be."""
-    points, energy = points.copy(), evaluator.energies(points)
+    points, energy = points.copy(), landscape.energies(points)
     for _ in range(REDRAWS):
         lost = np.isinf(energy)
-        if lost.mean() <= 0.5 or evaluator.limit - evaluator.spent < 20 * lost.size:
+        if lost.mean() <= 0.5 or landscape.limit - landscape.spent < 20 * lost.size:
             break
         points[lost] = anywhere(algorithm, x0, len(points), generator)[lost]
-        energy[lost] = evaluator.energies(points[lost])
+        energy[lost] = landscape.energies(points[lost])
     for row in range(len(energy)):
         lost, found = np.isinf(energy[row]), np.flatnonzero(np.isfinite(energy[row]))
         if found.size:

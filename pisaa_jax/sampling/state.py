@@ -11,10 +11,10 @@ from pisaa_jax.core.state import State
 from pisaa_jax.moves.dilations import Funnels
 from pisaa_jax.moves.jumps import Marginals
 from pisaa_jax.sampling.chains import Draws, Tally
-from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.discovery import Search
 from pisaa_jax.sampling.importance import Importance
 from pisaa_jax.sampling.mixture import Fit
+from pisaa_jax.search.plan import Searcher
 
 DEFAULT_ITERATIONS = 20_000
 
@@ -45,7 +45,7 @@ class Configuration(NamedTuple):
     """The user's choices, as far as the plan must know them."""
 
     algorithm: Algorithm  # without the moves that the warm-up fits
-    surface: Surface
+    searcher: Searcher  # `minimize`'s search, and the evaluator
     replicates: int
     seed: tuple[int, ...]
     x0: np.ndarray | None = None  # one point, or one for each chain of all replicates
@@ -61,7 +61,7 @@ class Configuration(NamedTuple):
 
     @property
     def is_expensive(self) -> bool:
-        return self.surface.skips_nan
+        return self.searcher.configuration.in_python
 
     def given(self, search: Search | None) -> "Configuration":
         """With the angles that the search has found made periodic."""

@@ -6,13 +6,14 @@ import numpy as np
 
 from pisaa_jax.core.plan import Grant
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.intake.evaluator import Exhausted
 from pisaa_jax.sampling import discovery, importance, mixture, symmetries
 from pisaa_jax.sampling import proposal as proposals
 from pisaa_jax.sampling.discovery import Search
-from pisaa_jax.sampling.evaluating import Evaluator, Exhausted
 from pisaa_jax.sampling.funnels import find_funnels
 from pisaa_jax.sampling.gaussians import dimension
 from pisaa_jax.sampling.importance import Importance
+from pisaa_jax.sampling.landscape import Landscape
 from pisaa_jax.sampling.proposal import Proposal
 from pisaa_jax.sampling.state import Configuration, Sampling
 from pisaa_jax.sampling.verdict import assess
@@ -54,7 +55,7 @@ def adapted(
     box: Box,
     search: Search,
     state: Importance,
-    evaluator: Evaluator,
+    landscape: Landscape,
     generator: np.random.Generator,
 ) -> tuple[Search, Importance]:
     """After a complete round: take in any mode that it met, and refit the proposal."""
@@ -63,23 +64,23 @@ def adapted(
         return search, state
     known = search.modes
     with contextlib.suppress(Exhausted):
-        search = discovery.with_strays(search, evaluator, box, *_outliers(state))
+        search = discovery.with_strays(search, landscape, box, *_outliers(state))
     is_new = discovery.news(known, search.modes)
     proposal = state.proposal
     last = state.log_ratios[state.round == state.begun - 1]
     if len(last) and np.exp(last - last.max()).mean() < 1 / LARGE_WEIGHT:
         modes = len(mixture.served(box, search.modes))
         proposal = proposals.refit(box, proposal, training, modes, generator)
-        affordable = min(state.rounds.inside[-1], (evaluator.limit - evaluator.spent) / 8)
+        affordable = min(state.rounds.inside[-1], (landscape.limit - landscape.spent) / 8)
         with contextlib.suppress(Exhausted):
             proposal = proposals.with_births(
-                box, proposal, training, affordable, evaluator.energies, generator
+                box, proposal, training, affordable, landscape.energies, generator
             )
     if is_new.any():
         mass = search.modes.mass[is_new]
         proposal = proposal.join(search.modes.shapes.take(is_new), mass / (1.1 - mass.sum()))
     has_news = search.modes.mass[is_new].sum() > 0.02 or importance.is_surprising(state)
-    if has_news or _is_spoilt(state, evaluator.limit - evaluator.spent):
+    if has_news or _is_spoilt(state, landscape.limit - landscape.spent):
         state = importance.restarted(state)
     return search, state._replace(proposal=proposal)
 

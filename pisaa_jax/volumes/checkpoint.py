@@ -17,7 +17,9 @@ NUMBERS = ("done", "thinning", "stage", "best_energy")
 
 def stored(run: Run, state: State) -> Arrays:
     members = {name: getattr(state, name) for name in CHAINS} | run.levels._asdict()
-    members |= {name: np.asarray(getattr(run, name)) for name in (*NUMBERS, "records")}
+    members |= {
+        name: np.asarray(getattr(run, name)) for name in (*NUMBERS, "searched_energy", "records")
+    }
     members |= {name: getattr(run, field) for name, field in ARRAYS.items()}
     return members | {"energy": np.where(state.energy < chains.forbidden(), state.energy, np.inf)}
 
@@ -34,6 +36,7 @@ def restored(fresh: Run, first: State, arrays: Arrays) -> tuple[Run, State]:
     run = fresh._replace(
         **{field: shaped(name, getattr(fresh, field)) for name, field in ARRAYS.items()},
         **{name: arrays[name].item() for name in NUMBERS},
+        searched_energy=float(arrays.get("searched_energy", np.inf)),
         levels=Levels(*(arrays[name] for name in Levels._fields)),
         records=arrays["records"].reshape(-1, first.energy.size),
     )

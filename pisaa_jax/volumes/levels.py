@@ -75,6 +75,14 @@ def with_tuned_steps(levels: Levels, tried: np.ndarray, accepted: np.ndarray) ->
     return levels._replace(log_steps=np.minimum(smoothed, LONGEST_STEP))
 
 
+def misses_basin(levels: Levels, lowest: float, minimum: float) -> bool:
+    """Whether a minimum lies further below the lowest draw than half of the levels reach above."""
+    middle = float(np.median(levels.edges)) if levels.size > 1 else lowest
+    return lowest - minimum > max(
+        middle - lowest, 2 * ROUNDING * np.spacing(levels.edges.dtype.type(abs(lowest)))
+    )
+
+
 def are_too_coarse(levels: Levels, energy: np.ndarray) -> bool:
     """Whether the lowest of these energies is so far from zero that its rounding hides levels."""
     lowest = float(energy.min())

@@ -15,9 +15,12 @@ from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import State
 from pisaa_jax.sampling import starts
 from pisaa_jax.sampling.chains import fetch, send
+from pisaa_jax.sampling.discovery import first_effort
+from pisaa_jax.sampling.landscape import Landscape
+from pisaa_jax.search.plan import Searcher
 from pisaa_jax.volumes import chains, checkpoint, estimate, levels, schedule
 from pisaa_jax.volumes.levels import Levels
-from pisaa_jax.volumes.state import DRAWING, Configuration, Run
+from pisaa_jax.volumes.state import DRAWING, SECOND_DESCENT, Configuration, Run
 
 FRONT_DECAY = 0.5  # λ in a descent: most chains follow the lowest level, and can still climb out
 PATIENCE = 16  # steps of a descent with no cut, before it ends
@@ -29,8 +32,10 @@ ENOUGH = 0.07  # with no budget: the error of the lowest level's log share
 class Driver:
     """A `Plan`. Whatever the chunks, a budget in iterations or evaluations gives the same run."""
 
-    def __init__(self, config: Configuration, spread: Spread) -> None:
-        self.config, self.spread = config, spread
+    def __init__(
+        self, config: Configuration, spread: Spread, searcher: Searcher | None = None
+    ) -> None:
+        self.config, self.spread, self._searcher = config, spread, searcher
 
     def init(self) -> Run:
         config, algorithm, generator = self.config, self.config.algorithm, self.config.generator(0)
@@ -47,7 +52,8 @@ class Driver:
             return self._start(run, grant)
         count, cost = schedule.next_chunk(self.config, run, grant)
         if count == 0 and run.stage < DRAWING:
-            return self._next_stage(run)
+            run = self._next_stage(run)
+            return self._searched(run, grant) if run.stage == SECOND_DESCENT else run
         if count == 0:
             is_counted = run.iterations >= grant.iterations
             return run._replace(outcome="iterations" if is_counted else "max_evaluations")
@@ -140,6 +146,27 @@ class Driver:
         state = state._replace(population=x, energy=energy, energy_residual=np.zeros_like(energy))
         run = run._replace(levels=new, return_x=x, return_energy=energy, stage=run.stage + 1)
         return self._begun(run, state)
+
+    def _searched(self, run: Run, grant: Grant) -> Run:
+        """Put a chain of each replicate in the deepest basin, if the descent has missed it."""
+        if self._searcher is None:
+            return run
+        landscape, state = (
+            Landscape(self._searcher, run.evaluations),
+            fetch(self.spread, run.blocks),
+        )
+        # The chains' pace says little about the host's, so the search is kept to what they spent.
+        effort = first_effort(landscape, Grant(evaluations=4 * run.evaluations), 1)
+        minima = landscape.minima(min(effort, grant.evaluations / 30), self.config.generator(2))
+        run = run._replace(evaluations=landscape.spent)
+        if not minima:
+            return run
+        run = run._replace(searched_energy=minima[0].energy)
+        if not levels.misses_basin(run.levels, float(state.energy.min()), minima[0].energy):
+            return run
+        x, energy = state.population.copy(), state.energy.copy()
+        x[:, 0], energy[:, 0] = minima[0].x, minima[0].energy
+        return self._placed(run, state._replace(population=x, energy=energy))
 
     def _ended_if_precise(self, run: Run) -> Run:
         found = self.volumes(run)

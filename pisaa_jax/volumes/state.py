@@ -26,6 +26,7 @@ STAGES = (
     *(Stage("learning", end) for end in (0.24, 0.3, 0.38)),
     Stage("drawing", 1.0),
 )
+SECOND_DESCENT = 3
 DRAWING = len(STAGES) - 1
 
 
@@ -84,6 +85,7 @@ class Run(NamedTuple):
     iterations: int = 0
     evaluations: int = 0
     best_energy: float = np.inf
+    searched_energy: float = np.inf  # the lowest that `minimize`'s search found
     outcome: str | None = None
 
     @property

@@ -40,7 +40,7 @@ def test_a_barrier_tells_modes_apart_and_a_valley_does_not(half_width):
         ends = np.array(ends, float)
         modes = absorb(energies, box, modes, ends, energies(ends), np.eye(2, dtype=int)[search])
     assert modes.hits.tolist() == [[2, 2], [1, 0]]
-    np.testing.assert_allclose([*modes.mass, modes.unseen], [0.8, 0.2, 0.1], atol=1e-3)
+    np.testing.assert_allclose([*modes.mass, modes.unseen(box)], [0.8, 0.2, 0.1], atol=1e-3)
 
 
 def test_noise_leaves_a_good_component_alone_and_a_bad_one_is_mended():

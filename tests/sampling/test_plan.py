@@ -7,12 +7,15 @@ import pytest
 
 import pisaa_jax as pj
 from pisaa_jax.core.plan import Grant, Spread
+from pisaa_jax.intake.evaluator import Evaluator
+from pisaa_jax.intake.objective import read_objective
 from pisaa_jax.sampling import chains
-from pisaa_jax.sampling.descending import Surface
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
 from pisaa_jax.sampling.state import DRAWING, STAGES, Configuration
 from pisaa_jax.sampling.verdict import assess
+from pisaa_jax.search import configuration
+from pisaa_jax.search.plan import Searcher
 from tests.helpers import SEED
 
 
@@ -26,7 +29,12 @@ PROBLEM = pj.Problem(two_wells, pj.Box([-9, -9], [9, 9]))
 def sampler(moves=None, spread=None, **changes):
     partition, moves = pj.Partition.uniform(0, 1, 15, 0.25), moves or [pj.moves.metropolis()]
     algorithm = pj.pisaa(PROBLEM, 8, 1.0, 0.0, partition, moves)
-    config = Configuration(algorithm, Surface(algorithm.problem, True, False), 2, (0, SEED))
+    objective = read_objective(PROBLEM, None, (), None, None, False, None)
+    settings = configuration.Configuration(
+        algorithm, (0,), 2, stops_by_itself=False, has_gradient=True, is_low_budget=True
+    )
+    searcher = Searcher(settings, Evaluator(objective, algorithm.problem), Spread())
+    config = Configuration(algorithm, searcher, 2, (0, SEED))
     return Sampler(config._replace(**changes), spread or Spread(2))
 
 

@@ -21,7 +21,7 @@ import pisaa_jax as pj
 from benchmarks import common
 
 FIRST_SEED = 100  # tuning used lower ones
-KEPLER_STEPS = 5
+KEPLER_STEPS = 2  # of Halley's method
 
 
 def model(number, planets, xp):
@@ -54,7 +54,9 @@ def keplerian(t, period, size, e, omega, phase, xp):
     mean = phase + 2 * np.pi * t / period
     anomaly = mean + e * xp.sin(mean)
     for _ in range(KEPLER_STEPS):
-        anomaly -= (anomaly - e * xp.sin(anomaly) - mean) / (1 - e * xp.cos(anomaly))
+        bend, slope = e * xp.sin(anomaly), 1 - e * xp.cos(anomaly)
+        miss = anomaly - bend - mean
+        anomaly -= miss / (slope - miss * bend / (2 * slope))
     cosine, sine = xp.cos(anomaly), xp.sin(anomaly)
     along = (cosine - e) * xp.cos(omega) - xp.sqrt(1 - e**2) * sine * xp.sin(omega)
     return size * (along / (1 - e * cosine) + e * xp.cos(omega))

@@ -38,7 +38,7 @@ def rates(config: Configuration, tuning: Tuning, search: Search | None, stage: i
     components, size = tuning.fit.shapes.means.shape
     jumps = JUMP_RATE * np.clip(CHEAP_JUMP / (components * size**2), 0.1, 1)
     lone = search.modes.mass[(search.modes.hits == 0).any(1)].sum() if search else 0
-    are_many = lone > MULTIPLYING and size > 8
+    are_many = bool(lone > MULTIPLYING) and size > 8
     dilations = DILATION_RATE * bool(tuning.funnels and tuning.funnels.powers.any())
     chosen = np.append(OWN_RATE * own, [jumps, REDRAW_RATES[are_many], dilations])
     if STAGES[stage].activity == "settling":

@@ -40,12 +40,13 @@ class Modes(NamedTuple):
         """Each mode's share, if all were Gaussian."""
         return softmax(self.shapes.log_volumes - self.energy) if self.energy.size else self.energy
 
-    def unseen(self, box: Box) -> float:
+    def unseen(self, box: Box, spreads: np.ndarray | float = 0.0) -> float:
         """Good and Turing's estimate of the mass that one more search would add.
 
         Peaks that overlap in every coordinate are one mode here, as draws spread over both.
+        `spreads` are those of the draws around each peak, which a skewed mode makes wider.
         """
-        mass, widths = self.mass, self.shapes.widths
+        mass, widths = self.mass, np.maximum(self.shapes.widths, spreads)
         lone = np.flatnonzero((self.hits == 0).any(1))
         for mode in lone[np.argsort(-mass[lone], kind="stable")[:MOST_COMPARED]]:
             gaps = np.abs(offsets(box, self.shapes.means, self.shapes.means[mode]))

@@ -9,7 +9,7 @@ from pisaa_jax.core.spaces import Box
 from pisaa_jax.sampling import importance, mixture, symmetries
 from pisaa_jax.sampling.chains import Draws
 from pisaa_jax.sampling.discovery import Search
-from pisaa_jax.sampling.gaussians import dimension, squared_distances
+from pisaa_jax.sampling.gaussians import dimension, offsets, squared_distances
 from pisaa_jax.sampling.modes import Modes, extent
 from pisaa_jax.sampling.precision import normalised, precision
 from pisaa_jax.sampling.state import DRAWING, Configuration, Sampling
@@ -69,7 +69,7 @@ def assess(config: Configuration, run: Sampling) -> Verdict:
         points = symmetries.in_order(run.importance.blocks, points)
         tail = importance.tail_index(draws.log_weight.ravel())
     count = int(np.clip(ASSIGNING_ELEMENTS // modes.shapes.means.size, 1000, 8000))
-    shares = _shares(box, modes, points, weights.ravel(), count)
+    shares, spreads = _shares(box, modes, points, weights.ravel(), count)
     is_served = np.isin(np.arange(len(shares)), mixture.served(box, modes)) | (
         not config.fits_jumps
     )
@@ -80,7 +80,7 @@ def assess(config: Configuration, run: Sampling) -> Verdict:
     unlisted = 1 - shares.sum()
     unseen, unvisited = (
         float(max(0.0, 1 - 2 * unlisted) * max(0.0, mass - unlisted))
-        for mass in (modes.unseen(box), modes.mass[is_due & (shares == 0)].sum())
+        for mass in (modes.unseen(box, spreads), modes.mass[is_due & (shares == 0)].sum())
     )
     hidden = _hidden_width(box, modes.take(shares > 0), run.search) if unlisted < 0.5 else 0.0
     return Verdict(ess, tail, disagreement, unseen, unvisited, hidden)
@@ -88,19 +88,22 @@ def assess(config: Configuration, run: Sampling) -> Verdict:
 
 def _shares(
     box: Box, modes: Modes, points: np.ndarray, weights: np.ndarray, count: int
-) -> np.ndarray:
-    """Of `count` equally weighted draws, in each mode. Some may lie in none."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of `count` equally weighted draws, in each mode; some lie in none. Also their spreads."""
     rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
     squares = squared_distances(box, modes.shapes, points[rows])
     is_listed = squares.min(1) < extent(box)
     labels = np.argmin(squares / 2 + modes.energy, axis=1)[is_listed]
-    return np.bincount(labels, minlength=len(modes.energy)) / count
+    counts, sums = np.bincount(labels, minlength=len(modes.energy)), 0 * modes.shapes.widths
+    np.add.at(sums, labels, offsets(box, points[rows][is_listed], modes.shapes.means[labels]) ** 2)
+    return counts / count, np.sqrt(sums / (counts[:, None] + 10))
 
 
 def _hidden_width(box: Box, modes: Modes, search: Search) -> float:
     """Only where the modes differ in width is there a reason to think of narrower ones.
 
     Under the tail of a wide mode, the basin of one `r` times as wide is `r ** d` of the space.
+    That takes tails which are Gaussian far out, as the search saw if it `explained` them.
     """
     free, candidates, heaviest = dimension(box), max(search.candidates, 1), modes.mass.argmax()
     # Descents that stalled on the heaviest mode's own slopes say nothing of other modes.
@@ -108,7 +111,5 @@ def _hidden_width(box: Box, modes: Modes, search: Search) -> float:
     is_apart[heaviest] = True
     narrowest = np.exp(-np.ptp(modes.shapes.log_volumes[is_apart]) / free)
     limit = min(1.0, (candidates / (WASTE * len(modes.energy))) ** (-1 / free))
-    # Widths that reach down to what the search could see are likely to go on below it.
-    is_cut_off = search.explained and narrowest < 3 * limit
-    is_blind = candidates ** (-1 / free) > NARROW
-    return float(limit) if narrowest < SAME_WIDTH and (is_cut_off or is_blind) else 0.0
+    is_blind = search.explained and candidates ** (-1 / free) > NARROW
+    return float(limit) if narrowest < SAME_WIDTH and is_blind else 0.0

@@ -154,7 +154,7 @@ def sample(
         started=started,
     )
     if not options.has_budget:
-        options.iterations = MOST_ITERATIONS if target_ess else 2 * DEFAULT_ITERATIONS
+        options.iterations = MOST_ITERATIONS if target_ess else DEFAULT_ITERATIONS
     # A run that had moved to a more exact path resumes on it.
     saved = saved_settings(options.checkpoint)
     objective, prior = _read(given, saved.get("path"), saved.get("prior_reach", USUAL_REACH))
@@ -236,8 +236,6 @@ def _run(given: Given, objective: Objective, prior: Prior | None, call: Call) ->
         spent = earlier + (objective.host.evaluations if objective.host else last.evaluations)
         if not successors:
             last = last._replace(evaluations=spent)
-            if given.stops_by_itself:
-                reason = {"target_ess": "enough", "iterations": "effort"}.get(reason, reason)
             samples = _samples(objective, options, run.sizes, sampler, last, reason)
     if not successors:
         return samples if prior is None else _transformed(samples, prior)
@@ -327,6 +325,8 @@ def _samples(
     statistics = summary.statistics(algorithm, state.theta, state.seen, tally.visits, *counts)
     weights, verdict = normalised(draws.log_weight).ravel(), assess(config, run)
 
+    if config.chooses_ess and reason in ("target_ess", "iterations"):
+        reason = "enough" if verdict.ess >= (config.target_ess or 0) else "effort"
     message, notes = (MESSAGES | OWN_MESSAGES)[reason], []
     if weights.any():
         if options.polish and objective.box is not None and objective.box.scale.any():

@@ -133,7 +133,9 @@ class Sampler:
             search = discovery.next_round(search, landscape, box, config.x0, paced, generator)
             if landscape.spent - run.evaluations >= grant.chunk:
                 break
-        if search is run.search and config.weighs and search.modes.energy.size:
+        if search is run.search and weighting.is_promising(
+            config, box, search, grant, run.evaluations
+        ):
             search, first = weighting.first_state(box, search)
             return run._replace(stage=WEIGHTING, search=search, importance=first)
         if search is run.search:

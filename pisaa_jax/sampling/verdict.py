@@ -17,7 +17,7 @@ from pisaa_jax.sampling.state import DRAWING, Configuration, Sampling
 ASSIGNING_ELEMENTS = 2**24  # draws x modes x coordinates
 SAME_WIDTH = 0.95  # a ratio of two modes' mean widths that may be an error of measuring
 NARROW = 0.1  # a search that cannot see a mode of this relative width is nearly blind
-FEW_MODES = 20
+FEW_MODES, MOST_TIMES = 20, 4  # that the usual target suits; and how far more of them raise it
 WASTE = 8  # candidates for each that falls among the modes, where it could meet a narrow one
 
 
@@ -31,12 +31,17 @@ class Verdict(NamedTuple):
 
 
 def wanted_ess(config: Configuration, run: Sampling) -> float:
-    """By default, more where there are many modes, so that their weights are known too."""
+    """By default, more where there are many modes, so that their weights are known too.
+
+    Chains aim as high, since their draws cost little beside their warm-up.
+    """
     if not config.chooses_ess or run.search is None or config.is_expensive:
         return config.target_ess or np.inf
+    if run.importance is None:
+        return MOST_TIMES * (config.target_ess or np.inf)
     orders = math.factorial(len(run.search.symmetries.blocks)) if run.search.symmetries else 1
     count = orders * np.sqrt(run.search.modes.mass).sum() ** 2
-    return (config.target_ess or np.inf) * float(np.clip(count / FEW_MODES, 1, 4))
+    return (config.target_ess or np.inf) * float(np.clip(count / FEW_MODES, 1, MOST_TIMES))
 
 
 def kept_draws(run: Sampling) -> Draws:

@@ -14,6 +14,7 @@ from pisaa_jax.sampling.funnels import find_funnels
 from pisaa_jax.sampling.gaussians import dimension
 from pisaa_jax.sampling.importance import Importance
 from pisaa_jax.sampling.landscape import Landscape
+from pisaa_jax.sampling.modes import capacity
 from pisaa_jax.sampling.proposal import Proposal
 from pisaa_jax.sampling.state import Configuration, Sampling
 from pisaa_jax.sampling.verdict import assess
@@ -30,6 +31,14 @@ PATIENCE = 200  # with no budget: evaluations for each effective draw that is wa
 MOST_ESS, MOST_ELEMENTS = 200_000, 2**25  # more draws would only fill the memory
 HEAVY_TAIL = 0.7
 STANDS_OUT = 0.03  # of a round's weight in one draw, which may then lie in an unknown mode
+
+
+def is_promising(config: Configuration, box: Box, search: Search, grant: Grant, spent: int) -> bool:
+    """Not if the modes are too many to list, and chains that find their own are affordable."""
+    if not config.weighs or not search.modes.energy.size:
+        return False
+    are_countless = len(search.modes.energy) > capacity(box) and search.modes.unseen(box) > 0.05
+    return not (are_countless and _is_plentiful(config, grant, spent))
 
 
 def first_state(box: Box, search: Search) -> tuple[Search, Importance]:

@@ -229,7 +229,8 @@ class Sampler:
             run = run._replace(draws=run.draws.take(slice(1, None, 2)), thinning=2 * run.thinning)
         if run.stage == DRAWING and run.iterations >= grant.iterations:
             run = run._replace(outcome="iterations")
-        return run._replace(ess=assess(config, run).ess if run.stage_done == check else 0.0)
+        is_due = run.stage_done == check  # the modes have no bearing on the `ess`
+        return run._replace(ess=assess(config, run._replace(search=None)).ess if is_due else 0.0)
 
     def _next_stage(self, run: Sampling, grant: Grant) -> Sampling:
         config, stage = self.config.given(run.search), max(run.stage + 1, SETTLING)

@@ -141,3 +141,32 @@ def test_an_offset_that_float32_cannot_carry_changes_nothing(tmp_path):
     assert states.nfev <= 600_000
     again = pj.density_of_states(well, BOX, (offset,), **keywords)
     assert (again.nfev, again.energy_range) == (states.nfev, states.energy_range)
+
+
+@pytest.mark.slow
+def test_a_ring_of_spins_is_measured_down_to_its_ground_state():
+    def energy(spins):
+        return -jnp.sum(spins * jnp.roll(spins, 1), dtype=float)
+
+    def flip(random, spins, context):
+        i = random.integer(100)
+        change = 2.0 * spins[i] * (spins[i - 1] + spins[(i + 1) % 100])
+        return pj.Proposal(-spins[i], change=change, where=(i,))
+
+    space = pj.Discrete(lambda random: (2 * random.integer(2, (100,)) - 1).astype("i1"))
+    ring = pj.Problem(energy, space, moves=[pj.Move(flip, acceptance=None, local=True)])
+    states = pj.density_of_states(ring, iterations=300_000, seed=SEED)
+    assert states.energy_range[0] == -100 and states.lowest_temperature == 0
+    error = states.log_fraction_below_error(-100)
+    assert_within_errors(states.log_fraction_below([-100]), np.array(error), -99 * np.log(2), 0.5)
+
+
+@pytest.mark.slow
+def test_a_deep_basin_that_the_descent_misses_is_reached_or_noted():
+    def two_basins(x):
+        """The deeper one is a funnel only for a descent: a level set of it is tiny."""
+        narrow = 30 * jnp.sqrt(jnp.sum((x + 0.6) ** 2) + 1e-9) - 1
+        return jnp.minimum(jnp.where(x[0] > 0, volumes.squared_distance(x), 99), narrow)
+
+    states = pj.density_of_states(two_basins, [(-1, 1)] * 8, iterations=8000, seed=SEED)
+    assert states.energy_range[0] < -0.5 or any("energ" in note for note in states.diagnostics)

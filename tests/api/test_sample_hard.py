@@ -1,10 +1,14 @@
 """Densities on which a sampler can be wrong in silence."""
 
+import warnings
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import pisaa_jax as pj
 from benchmarks import densities, posteriors
+from pisaa_jax.sampling import discovery, symmetries
 from tests.helpers import SEED
 
 pytestmark = pytest.mark.slow
@@ -51,3 +55,34 @@ def test_a_real_posterior_is_right_with_no_note(name, data_folder):
     samples = pj.sample(logdensity, bounds, seed=SEED)
     assert max(errors(samples.draws, np.exp(samples.log_weights))) < 0.05
     assert samples.diagnostics == ()
+
+
+def test_a_scale_that_reaches_zero_is_sampled_as_its_logarithm_is():
+    density = densities.centred_schools()
+
+    def in_the_scale(x, *data):
+        return density.logdensity(x.at[9].set(jnp.log(x[9])), *data) - jnp.log(x[9])
+
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        samples = pj.sample(in_the_scale, [*density.bounds[:9], (0, 50)], density.args, seed=SEED)
+    x = np.column_stack([samples.draws[:, :9], np.log(samples.draws[:, 9])])
+    assert density.is_right(density.errors(x, np.exp(samples.log_weights)))
+    assert samples.diagnostics == ()
+
+
+def test_a_mode_that_only_a_chain_finds_joins_the_mixture(monkeypatch):
+    """Descents of the search are made to end at the lighter mode."""
+    density, with_ends = (
+        densities.mixture([1, 9], [[-5, -5], [5, 5]], 0.3, 10),
+        discovery._with_ends,
+    )
+
+    def blinkered(search, landscape, box, ends, floors, hits):
+        kept = (ends[:, 0] < 0) | (not hits.any())
+        return with_ends(search, landscape, box, ends[kept], floors[kept], hits)
+
+    monkeypatch.setattr(discovery, "_with_ends", blinkered)
+    monkeypatch.setattr(symmetries, "MOST_BLOCKS", 0)
+    samples, errors = run(density, iterations=2000)
+    assert errors[2] < 0.02 and abs(samples.log_evidence) < 0.05
+    assert any("different modes" in note for note in samples.diagnostics)

@@ -47,10 +47,13 @@ class Modes(NamedTuple):
         `spreads` are those of the draws around each peak, which a skewed mode makes wider.
         """
         mass, widths = self.mass, np.maximum(self.shapes.widths, spreads)
+        # Peaks that differ only in angles are often bumps on one ridge, which draws follow round.
+        is_angle = box.periodic[box.scale > 0]
+        is_ignored = is_angle & (2 * is_angle.sum() <= len(is_angle))
         lone = np.flatnonzero((self.hits == 0).any(1))
         for mode in lone[np.argsort(-mass[lone], kind="stable")[:MOST_COMPARED]]:
             gaps = np.abs(offsets(box, self.shapes.means, self.shapes.means[mode]))
-            is_near = (gaps < OVERLAP * np.hypot(widths, widths[mode])).all(1)
+            is_near = ((gaps < OVERLAP * np.hypot(widths, widths[mode])) | is_ignored).all(1)
             if self.hits[is_near].any(0).all():
                 lone = lone[lone != mode]
         return float(mass[lone].sum()) / SEARCHES

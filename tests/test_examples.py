@@ -80,4 +80,4 @@ def test_notebook(path, small_scale):
 def test_docstrings():
     modules = [importlib.import_module(name) for name in MODULES if "__main__" not in name]
     failed, attempted = map(sum, zip(*map(doctest.testmod, modules), strict=True))
-    assert failed == 0 and attempted > 20 and len(NOTEBOOKS) == 6
+    assert failed == 0 and attempted > 20 and len(NOTEBOOKS) == 7

@@ -85,10 +85,13 @@ class Landscape:
         lanes, rows, earlier = method.init(x.copy()), np.arange(len(x)), energy.copy()
         evaluator.spent, evaluator.limit = self.spent, self.limit
         for step in range(1, steps + 1):
-            with np.errstate(all="ignore"):
-                lanes = stepped(context, method, lanes)  # type: ignore[assignment]
-                gain = earlier[rows] - lanes.energy
-            x[rows], energy[rows], self.spent = lanes.x, lanes.energy, evaluator.spent
+            try:
+                with np.errstate(all="ignore"):
+                    lanes = stepped(context, method, lanes)  # type: ignore[assignment]
+                    gain = earlier[rows] - lanes.energy
+            finally:  # a pool's speculative step may meet the limit
+                self.spent = evaluator.spent
+            x[rows], energy[rows] = lanes.x, lanes.energy
             goes_on = ~lanes.done & (lanes.energy < np.inf)
             if step % WINDOW == 0:
                 earlier, goes_on = energy.copy(), goes_on & (gain >= SETTLED)

@@ -57,7 +57,7 @@ def round_size(config: Configuration, box: Box, state: Importance, left: float) 
     """The least: enough to fit a component, and to visit each."""
     free, least = dimension(box), 512 if config.is_expensive else 4096
     wanted = np.clip(max(8 * free * (free + 3), 32 * len(state.proposal.mass)), least, 4 * least)
-    return int(max(64, config.parallelism * 4, min(wanted, left / 12)))
+    return int(max(64, min(max(wanted, batch_size(config)), left / 12)))
 
 
 def adapted(

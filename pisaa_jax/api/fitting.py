@@ -190,7 +190,7 @@ def _of_rivals(
     for place, minimum in enumerate(ending.minima[1:], 1):
         other, rise = (
             layout.rounded(layout.from_log(minimum.x))[order],
-            max(0.0, (minimum.energy - ending.fun) / variance),
+            max(0.0, np.nan_to_num(np.divide(minimum.energy - ending.fun, variance))),
         )
         gaps = np.where(
             box.periodic[order],

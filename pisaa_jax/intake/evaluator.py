@@ -25,7 +25,7 @@ Program = Callable[[Problem, Array], tuple[Array, ...]]
 # A compiled program takes a fixed number of points: as many as make its call's fixed cost small.
 CALL_OPERATIONS, MOST_POINTS, MOST_DESCENTS = 2**21, 256, 64
 LOOP_OPERATIONS = 2**16  # a guess, for a function with a loop
-FEWEST_POINTS, ROOMY_OPERATIONS = 8, 2**25  # to fill vector registers, if memory allows
+FEWEST_POINTS, ROOMY_OPERATIONS = 16, 2**25  # to fill vector registers, if memory allows
 # Until a run has done this much, optimising a program would take longer than it saves.
 BRIEF_OPERATIONS, LEAST_RUN = 4e8, 3000  # evaluations
 THREADED_OPERATIONS = 2**22  # calls this long are worth handing to other cores

@@ -43,7 +43,22 @@ def stepped(context: Context, method: LocalMethod, lanes: Lanes) -> Lanes:
     evaluator, box = context.evaluator, method.box
     if context.configuration.has_gradient:
         values, derivatives = evaluator.derivatives(lanes.trial)
-        return method.step(lanes, values, derivatives * box.scale)  # type: ignore[arg-type]
+        derivatives = derivatives * box.scale
+        if evaluator.terms is not None and not np.isfinite(derivatives.sum()):
+            # JAX gives NaN for some derivatives that exist, as of a power of zero.
+            is_broken = ~np.isfinite(derivatives)
+            rows = (
+                is_broken.any((1, 2)) & np.isfinite(values).all(1) & method.accepts(lanes, values)
+            )  # type: ignore[arg-type]
+            if rows.any():
+                step = differences.usual_step(
+                    context.search.archive.epsilon, method.magnitudes(lanes)[rows], True
+                )  # type: ignore[arg-type]
+                rough = differences.derivatives(
+                    evaluator.values, box, lanes.trial[rows], values[rows], step, True
+                )
+                derivatives[rows] = np.where(is_broken[rows], rough, derivatives[rows])
+        return method.step(lanes, values, derivatives)  # type: ignore[arg-type]
     if speculation.pays(context):
         return speculation.stepped(context, method, lanes)
     # A rejected trial needs no derivatives, and only a stalled descent needs precise ones.

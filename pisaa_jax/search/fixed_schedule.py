@@ -6,6 +6,7 @@ from screened random points and from hops in turn, and keeps its lowest minimum.
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ from pisaa_jax.descent.methods import local_method
 from pisaa_jax.intake import evaluator
 from pisaa_jax.search import annealing, gaussians, ladder, penalties, starts
 from pisaa_jax.search.configuration import Configuration
-from pisaa_jax.search.descents import FEW_COORDINATES
+from pisaa_jax.search.descents import FEW_COORDINATES, Lanes
 
 LANES = 16
 FIRST_POINTS = 32  # that set the penalties
@@ -120,28 +121,40 @@ def _descended(
     problem, box, size = configuration.algorithm.problem, configuration.box, configuration.dimension
     method, real = local_method(problem, configuration.has_gradient), working_dtype()
     cost, steps = 1 if configuration.has_gradient else 1 + 2 * box.scale.size, 10 + 5 * size
-    lanes = max(configuration.replicates, int(min(LANES, evaluations / (6 * steps * cost))))
-    each = int(evaluations / lanes)
-    last_steps = int(min(4 * steps, each / 4 / cost))
+    lanes = max(
+        configuration.replicates,
+        int(min(LANES, evaluations / ((12 if configuration.terms else 6) * steps * cost))),
+    )
+    # JAX gives NaN for some derivatives that exist, so the last round has differences for them.
+    mends = configuration.has_gradient and configuration.terms is not None
+    each, last_cost = int(evaluations / lanes), cost + mends * box.scale.size
+    last_steps = int(min(4 * steps, each / 4 / last_cost))
     screened = max(1, int(steps * cost * (1.5 if size <= FEW_COORDINATES else 0.1)))
-    rounds = max(1, (each - last_steps * cost) // (screened + steps * cost))
+    rounds = max(1, (each - last_steps * last_cost) // (screened + steps * cost))
     if not configuration.explores:
-        rounds, screened, last_steps = 1, 0, min(10 * steps, each // 2 // cost)
-    steps = min(steps, (each - last_steps * cost) // rounds // cost)
-    screened = screened and (each - last_steps * cost) // rounds - steps * cost
+        rounds, screened, last_steps = 1, 0, min(10 * steps, each // 2 // last_cost)
+    steps = min(steps, (each - last_steps * last_cost) // rounds // cost)
+    screened = screened and (each - last_steps * last_cost) // rounds - steps * cost
     given = jnp.concatenate(seeds)[:lanes] if seeds else jnp.zeros((0, box.scale.size), real)
 
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        trial = state.trial  # type: ignore[attr-defined]
-        if configuration.has_gradient:
-            values, derivatives = evaluator.derivatives(problem, trial)
-            derivatives *= box.scale
-        else:
-            values, sizes = evaluator.values(problem, trial)[0], method.magnitudes(state)  # type: ignore[arg-type]
+    def step(is_last: Array, _: Array, state: Lanes) -> Lanes:
+        def rough(is_central: bool) -> Array:
+            length = differences.usual_step(epsilon(box), method.magnitudes(state), is_central)  # type: ignore[arg-type]
             measure = lambda rows: evaluator.values(problem, rows)[0]  # noqa: E731
-            derivatives = differences.derivatives(
-                measure, box, trial, values, differences.usual_step(epsilon(box), sizes, True), True
-            )
+            return differences.derivatives(measure, box, state.trial, values, length, is_central)
+
+        if configuration.has_gradient:
+            values, derivatives = evaluator.derivatives(problem, state.trial)
+            exact = derivatives = derivatives * box.scale
+            if mends:
+                derivatives = lax.cond(
+                    is_last,
+                    lambda: jnp.where(jnp.isfinite(exact), exact, rough(False)),
+                    lambda: exact,
+                )
+        else:
+            values = evaluator.values(problem, state.trial)[0]
+            derivatives = rough(True)
         return method.step(
             state, values if configuration.terms else finite_or_infinite(values), derivatives
         )  # type: ignore[arg-type]
@@ -156,7 +169,12 @@ def _descended(
                 lambda: _screened(configuration, _random(key, 3 + number), x, hops, screened),
             )
         x = jnp.where(number == 0, x.at[: len(given)].set(given), x)
-        state = lax.fori_loop(0, jnp.where(is_last, last_steps, steps), step, method.init(x))
+        state = lax.fori_loop(
+            0,
+            jnp.where(is_last, last_steps, steps),
+            functools.partial(step, is_last),
+            method.init(x),
+        )
         new = Ends(state.x, state.energy, jnp.zeros_like(state.energy))
         if isinstance(state, sqp.Descent) and configuration.terms is not None:
             new = new._replace(
@@ -176,7 +194,7 @@ def _descended(
     )
     endless = jnp.full(lanes, np.inf, real)
     ends = lax.fori_loop(0, rounds + 1, one_round, Ends(first, endless, endless))
-    return ends, lanes * (rounds * (screened + steps * cost) + last_steps * cost)
+    return ends, lanes * (rounds * (screened + steps * cost) + last_steps * last_cost)
 
 
 def _screened(

@@ -26,7 +26,7 @@ HOPPING_EFFORT = 128_000  # for each block
 FEWEST_HOPPED = 6  # coordinates, since with fewer restarts find as much
 HOST_OPERATIONS = 30_000  # what NumPy's overhead adds to an evaluation in a descent
 MOST_LOSSES = 3  # rounds in a row in which a phase found nothing lower; each halves its share
-SHORTEST_ROUND = 0.05  # seconds
+FIRST_SECONDS, SHORTEST_ROUND = 1.0, 0.05  # of a round under a time limit
 
 Queue = list[tuple[type[Phase], float]]  # with a share of 0 for a phase that takes what it needs
 
@@ -112,7 +112,9 @@ def effort(context: Context) -> Budget:
     """Of the round that begins, if the budget allowed it: in seconds once the clock is what counts."""
     configuration, search = context.configuration, context.search
     growth, size = (
-        LOW_BUDGET_GROWTH if configuration.is_low_budget or search.chains is None and configuration.stops_by_itself else GROWTH,
+        LOW_BUDGET_GROWTH
+        if configuration.is_low_budget or search.chains is None and configuration.stops_by_itself
+        else GROWTH,
         configuration.dimension,
     )
     if own := configuration.algorithm.problem.ladder():
@@ -137,11 +139,12 @@ def effort(context: Context) -> Budget:
             else math.inf
         )
     if (
-        search.round
-        and context.budget.seconds < math.inf
+        context.budget.seconds < math.inf
         and not configuration.is_low_budget
         and not configuration.stops_by_itself
     ):
+        if search.round == 0:
+            return Budget(evaluations=first, seconds=FIRST_SECONDS)
         return Budget(seconds=max((growth - 1) * search.seconds, SHORTEST_ROUND))
     if search.round == 0 and configuration.stops_by_itself and not configuration.wants_chains:
         return Budget(evaluations=100 * first)  # this round counts descents

@@ -66,9 +66,16 @@ def outcome(configuration: Configuration, search: Search) -> str | None:
     needed = max(FEWEST_HITS, MOST_HITS * math.sqrt(seen.unseen / rounds))
     is_quiet = spent >= QUIET * search.found_at or seen.agreeing >= 2 * max(needed, MANY_HITS)
     # A target that is not yet reached says that there is more to find.
-    if seen.agreeing >= needed and is_quiet and not seen.is_mere_tie and (rounds > TARGET_PATIENCE or configuration.target is None):
+    if (
+        seen.agreeing >= needed
+        and is_quiet
+        and not seen.is_mere_tie
+        and (rounds > TARGET_PATIENCE or configuration.target is None)
+    ):
         return "converged"
-    most = MOST_EFFORT_IN_PYTHON * (size + 1) if configuration.in_python else MOST_EFFORT * (size + 10)
+    most = (
+        MOST_EFFORT_IN_PYTHON * (size + 1) if configuration.in_python else MOST_EFFORT * (size + 10)
+    )
     most = min(most, MOST_WORK / size)
     is_barren = search.lowest == math.inf and search.round >= 2 + 2 * configuration.is_constrained
     if 2 * spent < most and not is_barren:

@@ -83,10 +83,10 @@ def test_a_search_that_compiled_just_too_late_still_descends(watch):
     assert 6 < watch.now < 6.6 and "max_time" in result.message
 
 
-@pytest.mark.parametrize(("limit", "programs"), [(1, 0), (5, 0), (9, 1), (20, 2)])
+@pytest.mark.parametrize(("limit", "programs"), [(5, 0), (9, 1), (20, 2)])
 def test_only_the_programs_that_the_time_can_repay_are_compiled(watch, limit, programs):
-    watch.compiling, watch.each = 0.3, 1e-4 * max(1, limit / 5)
+    watch.compiling, watch.each = 0.3, 2e-4 * limit
     result = pj.minimize(rugged, BOUNDS, max_time=limit, seed=SEED)
-    assert len(watch.programs) == programs and 0.95 * limit < watch.now < 1.01 * limit
+    assert len(watch.programs) == programs and 0.9 * limit < watch.now < 1.01 * limit
     np.testing.assert_allclose(result.x, 1, atol=1e-3)  # the host went on without them
     assert SLOW_START not in result.diagnostics

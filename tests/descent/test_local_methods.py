@@ -158,7 +158,7 @@ def test_cma_learns_a_rotated_valley_beside_a_bound_and_ends_on_one(centre):
     box, generator = Box([-5] * 8, 5), np.random.default_rng(SEED)
     stretch = np.logspace(0, 3, 8)[:, None] * np.linalg.qr(generator.normal(size=(8, 8)))[0]
     stretch, gaussian = stretch if centre.max() < 5 else np.eye(8), cma.init(np.zeros(8), 0.2)
-    for normals in generator.normal(size=(450 if centre.max() < 5 else 150, 10, 8)):
+    for normals in generator.normal(size=(450 if centre.max() < 5 else 300, 10, 8)):
         points = cma.ask(box, gaussian, normals)
         energies = np.sum(((box.nearest(points, np) - centre) @ stretch.T) ** 2, axis=1)
         order = cma.ranking(box, gaussian, points, energies, np.median(energies) - energies.min())

@@ -25,7 +25,7 @@ def searched(ends, finish=Finish.SMOOTH, energies=None):
         archive.add(BOX, minimum, energies)
     best = np.zeros((1, 2)), np.array([archive.best_energy])
     search = Search(np.random.default_rng(0), archive, *best, origins=1)
-    counts = {"descents": len(ends), "uniform_descents": len(ends), "found_at": 1}
+    counts = {"descents": len(ends), "uniform_descents": len(ends), "found_at": 1, "steepness": 1.0}
     return dataclasses.replace(search, evaluations=1000, first_effort=1000, **counts)
 
 

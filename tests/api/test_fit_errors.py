@@ -1,0 +1,198 @@
+"""The errors of a fit are right, or carry a note."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+from hypothesis import given, seed, settings
+from hypothesis import strategies as st
+
+import pisaa_jax as pj
+from tests.helpers import SEED
+
+T = np.linspace(0, 8, 40)
+NOISE = 0.05 * np.random.default_rng(SEED).normal(size=40)
+Y = 3 * np.exp(-0.6 * T) + 0.5 + NOISE
+BOUNDS = [(0, 10), (0, 5), (-5, 5)]
+PATHS = pytest.mark.parametrize(("xp", "workers"), [(np, map), (jnp, None)])
+
+
+def decay(p, t, y, xp=np):
+    return p[0] * xp.exp(-p[1] * t) + p[2] - y
+
+
+def fit(function, bounds=BOUNDS, args=(), workers=map, **keywords):
+    keywords = {"seed": SEED, "max_evaluations": 3000} | keywords
+    return pj.least_squares(function, bounds, args, workers=workers, **keywords)
+
+
+def errors(result):
+    return np.sqrt(np.diag(result.covariance))
+
+
+def exact_errors(function, x, variance=None):
+    """By a complex step, which has no rounding."""
+    residuals = function(x + 0j).real
+    jacobian = np.array([function(x + 1e-40j * row).imag * 1e40 for row in np.eye(len(x))]).T
+    variance = variance or residuals @ residuals / (len(residuals) - len(x))
+    return np.sqrt(variance) * np.linalg.norm(np.linalg.inv(np.linalg.qr(jacobian, "r")), axis=1)
+
+
+def test_a_nan_derivative_at_one_point_leaves_the_errors_of_the_python_path():
+    def stretched(p, xp):
+        return p[0] * xp.exp(-((T / p[1]) ** p[2])) - (3 * np.exp(-((T / 2) ** 0.7)) + NOISE)
+
+    bounds = [(0, 10), (0.1, 10), (0.1, 3)]
+    compiled, plain = fit(stretched, bounds, (jnp,), None), fit(stretched, bounds, (np,))
+    np.testing.assert_allclose(errors(compiled), errors(plain), rtol=1e-3)
+    assert np.isfinite(errors(plain)).all() and not compiled.diagnostics
+
+
+def test_float32_data_in_a_data_frame():
+    frame = pd.DataFrame({"t": T, "y": Y}, dtype="f4")
+    result = fit(lambda p: decay(p.tolist(), frame.t, frame.y), max_evaluations=1500)
+    expected = exact_errors(lambda p: decay(p, T, Y), result.x)
+    np.testing.assert_allclose(errors(result), expected, rtol=0.01)
+    assert result.fun == pytest.approx(fit(decay, args=(T, Y)).fun, rel=1e-4)
+
+
+def test_a_quadratic_in_years():
+    year = 2020 + T / 8
+    y = 2 * (year - 2020.4) ** 2 + NOISE
+    result = fit(lambda p: np.polyval(p, year) - y, [(-10, 10), (-1e5, 1e5), (-1e8, 1e8)])
+    centred = np.polyfit(year - 2020, y, 2, cov=True)[1]
+    shift = np.array([[1, 0, 0], [-4040, 1, 0], [2020**2, -2020, 1]])
+    np.testing.assert_allclose(errors(result), np.diag(shift @ centred @ shift.T) ** 0.5, rtol=0.01)
+
+
+@PATHS
+def test_a_missing_point_is_named_at_once_or_left_out(xp, workers):
+    y, calls, kept = np.where(np.arange(40) == 17, np.nan, Y), [], np.arange(40) != 17
+    with pytest.raises(ValueError, match="residual 17 is NaN"):
+        fit(lambda p: calls.append(0) or decay(p, T, y, xp), workers=workers)
+    assert len(calls) < 50
+    omitted = fit(decay, args=(T, y, xp), workers=workers, nan_policy="omit")
+    masked = fit(decay, args=(T, np.ma.array(Y, mask=~kept), xp), workers=workers)
+    expected = exact_errors(lambda p: decay(p, T[kept], Y[kept]), omitted.x)
+    np.testing.assert_allclose([errors(omitted), errors(masked)], [expected] * 2, rtol=1e-4)
+
+
+def test_a_residual_that_is_defined_only_in_a_corner_is_not_called_missing():
+    def root(p):
+        with np.errstate(invalid="ignore"):
+            return np.sqrt(p[0] - T) - np.sqrt(8.01 - T)
+
+    assert fit(root, [(-100, 8.05)]).x[0] == pytest.approx(8.01)
+
+
+def test_rows_that_are_always_zero_do_not_count():
+    keep = np.arange(40) % 4 == 0
+    result = fit(lambda p: keep * decay(p, T, Y))
+    expected = exact_errors(lambda p: decay(p, T[keep], Y[keep]), result.x)
+    np.testing.assert_allclose(errors(result), expected, rtol=1e-4)
+
+
+def test_known_errors_are_kept_or_rescaled_as_asked():
+    def weighted(p):
+        return decay(p, T, Y) / 0.2
+
+    known, estimated = fit(weighted, absolute_sigma=True), fit(weighted)
+    np.testing.assert_allclose(errors(known), exact_errors(weighted, known.x, 1.0), rtol=1e-4)
+    np.testing.assert_allclose(errors(estimated), exact_errors(weighted, known.x), rtol=1e-4)
+
+
+@PATHS
+def test_complex_and_two_dimensional_residuals(xp, workers):
+    z = (3 / (1 + 0.6j * T) + NOISE + 1j * NOISE[::-1]).reshape(5, 8)
+    result = fit(
+        lambda p: p[0] / (1 + 1j * p[1] * xp.reshape(T, (5, 8))) - z, BOUNDS[:2], (), workers
+    )
+
+    def parts(p):
+        real = p[0] / (1 + (p[1] * T) ** 2)
+        return np.concatenate([real - z.real.ravel(), -real * p[1] * T - z.imag.ravel()])
+
+    np.testing.assert_allclose(result.x, scipy.optimize.least_squares(parts, [3, 1]).x, rtol=1e-5)
+    np.testing.assert_allclose(errors(result), exact_errors(parts, result.x), rtol=1e-4)
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+def test_a_robust_loss_has_scipys_minimum_and_errors_that_ignore_the_outliers(loss):
+    y, keywords = Y + 5 * (np.arange(40) % 13 == 6), {"loss": loss, "f_scale": 0.1}
+    result = fit(decay, args=(T, y), **keywords)
+    theirs = scipy.optimize.least_squares(decay, [3, 0.6, 0.5], args=(T, y), ftol=1e-14, **keywords)
+    np.testing.assert_allclose([*result.x, result.fun], [*theirs.x, 2 * theirs.cost], rtol=1e-4)
+    ratio = errors(result) / exact_errors(lambda p: decay(p, T, Y), result.x, 0.05**2)
+    assert (ratio > 0.6).all() and (ratio < 2).all()  # plain squares would give 25
+
+
+def test_an_alias_is_named_and_terms_that_swap_places_are_not():
+    t = np.arange(40.0) / 2
+    alias = fit(
+        lambda p: p[0] * np.cos(p[1] * t) - 2 * np.cos(t) - NOISE,
+        [(0, 5), (0, 12)],
+        max_evaluations=None,
+    )
+    assert any("Another minimum" in note for note in alias.diagnostics)
+    np.testing.assert_allclose(np.sort(alias.minima.x[:2, 1]), [1, 4 * np.pi - 1], atol=0.01)
+    y = 2 * np.exp(-0.3 * T) + 3 * np.exp(-3 * T) + NOISE / 5
+    swapped = fit(
+        lambda p: decay([*p[:2], 0], T, y) + decay([*p[2:], 0], T, 0),
+        [(0, 5)] * 4,
+        max_evaluations=None,
+    )
+    assert swapped.minima.fun[1] == pytest.approx(swapped.fun) and not swapped.diagnostics
+
+
+def test_a_printed_fit_names_each_parameter_with_its_error():
+    bounds = dict(zip(("size", "rate", "fun"), BOUNDS, strict=True))
+    result = fit(lambda p: decay([*p.values()], T, Y), bounds)
+    rows = [line.strip().split(": ") for line in repr(result).splitlines()[1:]]
+    assert rows[1] == ["reduced χ²", f"{result.fun / 37:.4g}"]
+    for (name, text), key, error in zip(rows[2:], bounds, errors(result), strict=False):
+        value, shown = map(float, text.split(" ± "))
+        assert name == key and shown == pytest.approx(error, rel=0.06)
+        assert value == pytest.approx(result.x[key], abs=error / 10)
+
+
+@pytest.mark.slow
+@seed(SEED)
+@settings(max_examples=25, deadline=None, database=None)
+@given(
+    st.integers(-8, 8), st.integers(-6, 6), st.sampled_from([0, 10, 1e4]),
+    st.sampled_from(["f4", "f8"]), st.booleans(), st.booleans(), st.booleans(),
+)  # fmt: skip
+def test_generated_fits_have_exact_errors_or_a_note(
+    size, pace, offset, dtype, is_weighted, has_gaps, is_compiled
+):
+    size, pace = 10.0**size, 10.0**pace
+    t, y = (T / pace).astype(dtype), ((Y + offset) * size).astype(dtype)
+    weights, kept = (1 + is_weighted * T).astype(dtype), ~(has_gaps & (np.arange(40) % 7 == 3))
+
+    def residuals(p, t, y, weights, xp):
+        return weights * decay(p if is_compiled else p.astype(dtype), t, y, xp)
+
+    bounds = [(0, 10 * size), (0, 5 * pace), ((offset - 5) * size, (offset + 5) * size)]
+    args = t, np.where(kept, y, np.nan), weights, jnp if is_compiled else np
+    result = fit(residuals, bounds, args, None if is_compiled else map, nan_policy="omit")
+    expected = exact_errors(lambda p: (weights * decay(p, t.astype(float), y))[kept], result.x)
+    doubts = [note for note in result.diagnostics if "errors" in note or "covariance" in note]
+    assert np.allclose(errors(result), expected, 0.01, 0) or (doubts and dtype == "f4")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_known", [True, False])
+def test_the_truth_lies_within_one_error_68_times_in_100(is_known):
+    curves = Y - NOISE + 0.05 * np.random.default_rng(SEED).normal(size=(1000, 40))
+
+    def one(y):
+        keywords = {"absolute_sigma": is_known, "max_evaluations": 1000}
+        return fit(lambda p: decay(p, T, y, jnp) / 0.05, workers=None, **keywords)
+
+    results = jax.jit(jax.vmap(one))(curves)
+    sigma = np.sqrt(np.diagonal(results.covariance, axis1=1, axis2=2))
+    covered = np.mean(np.abs(results.x - np.array([3, 0.6, 0.5])) < sigma)
+    print(f"covered: {covered:.3f}")
+    assert covered == pytest.approx(0.68, abs=0.04)  # over three standard errors

@@ -145,40 +145,29 @@ class Descents(Phase):
 
     def _have_ended(self, context: Context, is_winding_up: bool) -> np.ndarray:
         assert self.lanes is not None and self.tags is not None
-        configuration, archive, energy, tags = (
-            context.configuration,
-            context.search.archive,
-            self.lanes.energy,
-            self.tags,
-        )
-        window, ended = configuration.dimension + 10, self.lanes.done | self._have_arrived(context)
-        if not (is_due := tags.steps % window == 0).any():
+        configuration, archive = context.configuration, context.search.archive
+        energy, tags, size = self.lanes.energy, self.tags, configuration.dimension
+        is_scarce = configuration.is_low_budget and not configuration.stops_by_itself
+        is_hasty = is_scarce and configuration.terms is None and not isinstance(self, Polish)
+        ended = self.lanes.done | self._have_arrived(context)
+        if not (is_due := tags.steps % (size // 2 + 4 if is_hasty else size + 10) == 0).any():
             return ended
         best = min(archive.best_energy, energy.min())
         gain, gap = tags.earlier - energy, energy - best
-        is_scarce = configuration.is_low_budget and not configuration.stops_by_itself
-        rival = (
-            best
-            if is_scarce
-            else archive.minima[RIVALS].energy
-            if len(archive.minima) > RIVALS
-            else np.inf
-        )
-        least = np.maximum(HOPELESS * (energy - rival), CRAWLING * gap)
+        rival = archive.minima[RIVALS].energy if len(archive.minima) > RIVALS else np.inf
+        least = np.maximum(HOPELESS * (gap if is_scarce else energy - rival), CRAWLING * gap)
         if is_winding_up and context.progress >= 1:
             least = np.maximum(least, WINDING_UP * gap)
         if not configuration.has_gradient:  # rough gradients can crawl on for ever, at great cost
             least = least + 1e-3 * min(archive.tolerance(best), 1e-7 * abs(best))
         # SQP's energy stands still while it moves just outside the constraints.
         gives_up = (gain < least) & (not configuration.is_constrained)
-        ample = min(200 + 10 * configuration.dimension, 2000)
-        gives_up |= tags.steps >= ample * np.where(gap < 0.1 * archive.tolerance(best), 20, 1)
+        ample = min(200 + 10 * size, 2000) * np.where(gap < 0.1 * archive.tolerance(best), 20, 1)
+        gives_up = is_due & (gives_up | (tags.steps >= ample))
+        has_settled = gives_up & (gain <= np.maximum(archive.tolerance(best), SETTLED * gap))
         self.tags = tags._replace(earlier=np.where(is_due, energy, tags.earlier))
-        has_settled = (
-            is_due & gives_up & (gain <= np.maximum(archive.tolerance(best), SETTLED * gap))
-        )
         self.lanes = self.lanes._replace(done=self.lanes.done | has_settled)
-        return ended | (is_due & gives_up)
+        return ended | gives_up
 
     def _have_arrived(self, context: Context) -> np.ndarray | bool:
         """Lanes at a known minimum would only spend their last steps to find it again."""

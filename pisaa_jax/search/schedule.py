@@ -73,7 +73,7 @@ def phases(context: Context, has_chains: bool, has_walkers: bool) -> Queue:
     if not has_chains and not configuration.is_constrained and not (is_first and tests_minima):
         queue += [(CoordinateSearch, 0), (Polish, 0)]
     if not has_chains or configuration.is_low_budget:
-        queue += [(Multistart, 0.6 if is_fit else 0.2), (Hops, 0.6 if tests_minima else 0.1)]
+        queue += [(Multistart, 0.6 if tests_minima else 0.25), (Hops, 0.6 if tests_minima else 0.04)]
         queue += [(GlobalCMA, 0.6)] * (not (is_first and configuration.stops_by_itself))
     else:
         # By evaluations, the host would take far longer over its share than the device does.
@@ -103,6 +103,7 @@ def share(context: Context, kind: type[Phase], weight: float) -> float:
     is_steady = (
         kind is GlobalCMA and configuration.is_low_budget or context.search.noise is not None
     )
+    is_steady |= kind is Multistart and configuration.stops_by_itself and not context.search.chains
     if kind is Anneal and "basin hopping" in context.search.phases:
         return weight * 0.25**losses
     return weight if is_steady or kind in (Quench, Anneal) else weight * 0.5**losses

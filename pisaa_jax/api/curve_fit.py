@@ -65,7 +65,7 @@ def curve_fit(
         bounds: `(lowers, uppers)`, each a number or one for each parameter; or SciPy's `Bounds`.
         method: SciPy's "lm", "trf" and "dogbox" all mean the default. Others are `minimize`'s.
         jac: Not needed, and not called.
-        full_output: Also return a dict with `nfev`, `fvec` and our whole `result`; a message; and 1.
+        full_output: Also return a dict of `nfev`, `fvec` and the whole `result`; a message; and 1.
         nan_policy: "raise", or "omit" to leave out the points with a NaN.
         **kwargs: `loss` and `f_scale`, and the keywords of `minimize`. `maxfev` is a ceiling.
             SciPy's tolerances and step sizes are accepted, and not needed.
@@ -156,7 +156,8 @@ def _data(
     is_matrix = sigma.shape == (y.size, y.size) and sigma.shape != y.shape
     if not is_matrix and sigma.size != 1 and sigma.shape != y.shape:
         raise ValueError(
-            f"sigma must have the shape of ydata, {y.shape}, or be a square matrix over it; got {sigma.shape}"
+            f"sigma must have the shape of ydata, {y.shape}, or be a square matrix over it; "
+            f"got {sigma.shape}"
         )
     if not is_traced(x if is_array else (), y, sigma):
         is_masked = (
@@ -191,7 +192,8 @@ def _data(
             if is_bad.any():
                 place = np.argwhere(is_bad)[0].tolist()
                 raise ValueError(
-                    f"{name}{place} is {array[tuple(place)]}: data must not contain infs or NaNs. nan_policy='omit' leaves NaN out"
+                    f"{name}{place} is {array[tuple(place)]}: data must not contain infs or "
+                    "NaNs. nan_policy='omit' leaves NaN out"
                 )
         if np.isnan(sigma).any() or not is_matrix and not sigma.all():
             raise ValueError("sigma must not hold NaN or 0")
@@ -224,7 +226,8 @@ def _parameters(model: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Array,
     count = _parameter_count(model, max(lower.size, upper.size)) if start is None else start.size
     if not {lower.size, upper.size} <= {1, count}:
         raise ValueError(
-            f"bounds must be (lowers, uppers), each a number or one for each of the {count} parameters"
+            f"bounds must be (lowers, uppers), each a number or one for each of the {count} "
+            "parameters"
         )
     lower, upper = (xp.broadcast_to(side.ravel(), count) for side in (lower, upper))
     if start is None and xp is np and np.isinf(upper - lower).any():

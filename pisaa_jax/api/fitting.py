@@ -198,7 +198,7 @@ def _of_rivals(
             other - best,
         )
         is_far = np.abs(gaps) > FAR * errors + 1e-6 * np.abs(best)
-        # Terms that swap places, or a sign that a square hides, give the same numbers in another order.
+        # Terms that swap places, or a sign that a square hides, only reorder the numbers.
         ranks = np.argsort(np.abs(best))
         is_swap = (
             np.abs(np.sort(np.abs(other)) - np.abs(best)[ranks])
@@ -208,7 +208,8 @@ def _of_rivals(
             names = [name for name, _ in named_values(objective.decode(ending.x))]
             values = ", ".join(f"{names[i]} = {other[i]:.6g}" for i in np.flatnonzero(is_far)[:4])
             return [
-                f"Another minimum fits about as well (χ² is {rise:.2g} higher), and lies outside the "
-                f"errors: {values}. It is entry {place} of minima. The errors describe only the first."
+                f"Another minimum fits about as well (χ² is {rise:.2g} higher), and lies outside "
+                f"the errors: {values}. It is entry {place} of minima. The errors describe only "
+                "the first."
             ]
     return []

@@ -35,7 +35,8 @@ def message(
     if reason == "converged":
         why = f"Converged: {evidence.agreeing} independent searches reached this minimum."
         if evidence.smallest_basin < 1:
-            why += f" A basin under {evidence.smallest_basin:.{1 + (evidence.smallest_basin < 0.002)}%} of the box could have been missed."
+            share = f"{100 * evidence.smallest_basin:.2g}%"
+            why += f" A basin under {share} of the box could have been missed."
         else:
             why += (
                 " Too few descents began at random points to say how small a basin they would see."

@@ -67,7 +67,14 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
         algorithm: Algorithm, key: Array, x0: Array | None
     ) -> tuple[Searched, Answer, Minima, Array]:
         rates = algorithm.rates if is_traced(configuration.algorithm.rates) else known_rates
-        own = dataclasses.replace(configuration, algorithm=replace(algorithm, rates=rates), x0=x0)
+        # The lengths of the schedule follow from these, so they must not be traced.
+        moves = tuple(
+            replace(move, cost=known.cost)
+            for move, known in zip(algorithm.moves, configuration.algorithm.moves, strict=True)
+        )
+        own = dataclasses.replace(
+            configuration, algorithm=replace(algorithm, rates=rates, moves=moves), x0=x0
+        )
         with jax.numpy_rank_promotion("allow"):
             found = fixed_schedule.run(own, key, budget)
             return found, _answer(objective, options, own, found.ends), *_minima(own, found.ends)

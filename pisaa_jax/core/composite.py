@@ -16,7 +16,8 @@ from pisaa_jax.core.state import Array
 class Terms:
     """How to read a vector of values: the objective or its residuals, and then the constraints.
 
-    Values lie along the last axis. An equality has `lower == upper`, and a side that is open is infinite.
+    Values lie along the last axis. An equality has `lower == upper`, and an open side
+    is infinite.
     """
 
     lower: Array
@@ -42,7 +43,7 @@ class Terms:
         )
 
     def effective(self, values: Array) -> Array:
-        """From the function's own values to those that all else reads, whose squares are the loss."""
+        """From the function's own values to those that all else reads: squares are the loss."""
         xp, values = _library(values), self.kept(values)
         if self.loss is None:
             return values

@@ -35,7 +35,7 @@ def either(chosen: Array, one: T, other: T) -> T:
     if isinstance(one, tuple):
         pairs = zip(one, other, strict=True)  # type: ignore[call-overload]
         return one._make([either(chosen, a, b) for a, b in pairs])  # type: ignore[attr-defined]
-    axes = max(np.ndim(one), np.ndim(other)) - 1
+    axes = max(np.ndim(one), np.ndim(other)) - 1  # type: ignore[arg-type]
     return namespace(chosen).where(chosen.reshape(chosen.shape + (1,) * axes), one, other)
 
 

@@ -1,7 +1,7 @@
 """L-BFGS with a short memory, for when many rough descents are worth more than one exact one.
 
-The caller measures the energy and the gradient at `trial`, and decides when to stop. Gradients and steps
-are in units of the box's scale.
+The caller measures the energy and the gradient at `trial`, and decides when to stop. Gradients and
+steps are in units of the box's scale.
 """
 
 from typing import NamedTuple

@@ -78,9 +78,10 @@ def _for_fitting(
             named = ", ".join(map(str, places[:5])) + f" and {len(places) - 5} more" * (
                 len(places) > 5
             )
+            subject = f"residuals {named} are" if len(places) > 1 else f"residual {named} is"
             raise ValueError(
-                f"residual{'s' * (len(places) > 1)} {named} {'are' if len(places) > 1 else 'is'} NaN wherever the "
-                "parameters lie. If data are missing, pass nan_policy='omit'; if not, give an x0 at which the model is defined"
+                f"{subject} NaN wherever the parameters lie. If data are missing, pass "
+                "nan_policy='omit'; if not, give an x0 at which the model is defined"
             )
     if is_missing is not None:
         is_missing &= np.arange(problem.terms.size) < count

@@ -62,7 +62,7 @@ class Archive:
         return same + 8 * self.epsilon * abs(energy) + self.resolution
 
     def are_tied(self, one: Minimum, other: Minimum) -> bool:
-        """Descents that stall on a ridge end at similar values by chance, so theirs must be equal."""
+        """Descents that stall end at similar values by chance, so theirs must be equal."""
         gap, are_smooth = (
             abs(one.energy - other.energy),
             one.finish == other.finish == Finish.SMOOTH,

@@ -60,7 +60,7 @@ class BasinHopping(Phase):
             context.suggest(x, energy, origin)
 
     def _adopt(self, context: Context) -> None:
-        """The highest walker of each block gives way to the best minimum of the block's replicates."""
+        """The highest walker of each block gives way to the best minimum of its replicates."""
         assert self.blocks is not None
         archive, replicates = context.search.archive, context.configuration.replicates
         blocks, origins = jax.tree.map(np.copy, self.blocks), list(self.origins)

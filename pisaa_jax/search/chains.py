@@ -48,7 +48,7 @@ def first(configuration: Configuration, evaluations: float) -> Chains:
 
 
 def restarted(context: Context, chains: Chains, holds_x0: bool) -> Chains:
-    """New searches, from random individuals. As few as may be start where the energy is infinite."""
+    """New searches, from random individuals. As few as may be start at an infinite energy."""
     configuration, search, shape = context.configuration, context.search, chains.state.energy.shape
     # Where chains that share nothing run as replicates, each counts for its population.
     order = np.arange(shape[0]).reshape(-1, configuration.replicates).T.ravel()
@@ -116,7 +116,7 @@ def margin(configuration: Configuration, scale: float | None) -> float:
 
 
 def advance(context: Context, algorithm: Algorithm, until: Budget) -> bool:
-    """Iterate until the phase has used `until`, or the step pauses. False if nothing is affordable."""
+    """Iterate until the phase has used `until`, or the step pauses. False if nothing fits."""
     configuration, search, evaluator = context.configuration, context.search, context.evaluator
     chains, wanted, left = search.chains, until.minus(context.used), context.left
     assert chains is not None

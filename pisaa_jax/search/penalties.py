@@ -40,7 +40,7 @@ def set_first(context: Context, summaries: np.ndarray) -> None:
 
 @dataclasses.dataclass
 class RaisePenalties(Phase):
-    """A point that breaks constraints, and still lies below the best minimum, shows them too low."""
+    """A point that breaks constraints, and still lies below the best, shows them too low."""
 
     name = "penalties"
 

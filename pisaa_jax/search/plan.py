@@ -25,7 +25,7 @@ InBackground = Callable[[Callable[[], object]], Future[object]]
 
 
 class Searcher:
-    """A `Plan`. Without a time limit, what it computes follows from the seed and the counts alone."""
+    """A `Plan`. Without a time limit, what it computes follows from the seed and the counts."""
 
     def __init__(
         self,
@@ -107,7 +107,7 @@ class Searcher:
         return search
 
     def _resumed(self, old: Search, grant: Grant) -> Search:
-        """A copy to work on, with the last step's time charged, and the evaluator in step with it."""
+        """A copy to work on, with the last step's time charged. The evaluator is set to match."""
         search, evaluator = old.copy(), self.evaluator
         if self._seconds_left is not None and grant.seconds_left < math.inf:
             took = Budget(0, 0, max(0.0, self._seconds_left - grant.seconds_left))
@@ -290,7 +290,7 @@ class Searcher:
         """Its gain shows only once its suggestions are polished."""
         if search.on_trial is not None:
             (name, before), search.on_trial = search.on_trial, None
-            # Where walkers refine every minimum, a slightly lower one does not show who searches best.
+            # Where walkers refine every minimum, a slightly lower one shows nothing.
             least = (
                 search.archive.tolerance(search.lowest)
                 + ("basin hopping" in search.phases) * (search.scale or 0) / 2

@@ -73,7 +73,10 @@ def phases(context: Context, has_chains: bool, has_walkers: bool) -> Queue:
     if not has_chains and not configuration.is_constrained and not (is_first and tests_minima):
         queue += [(CoordinateSearch, 0), (Polish, 0)]
     if not has_chains or configuration.is_low_budget:
-        queue += [(Multistart, 0.6 if tests_minima else 0.25), (Hops, 0.6 if tests_minima else 0.04)]
+        queue += [
+            (Multistart, 0.6 if tests_minima else 0.25),
+            (Hops, 0.6 if tests_minima else 0.04),
+        ]
         queue += [(GlobalCMA, 0.6)] * (not (is_first and configuration.stops_by_itself))
     else:
         # By evaluations, the host would take far longer over its share than the device does.
@@ -110,7 +113,7 @@ def share(context: Context, kind: type[Phase], weight: float) -> float:
 
 
 def effort(context: Context) -> Budget:
-    """Of the round that begins, if the budget allowed it: in seconds once the clock is what counts."""
+    """Of the round that begins, if the budget allowed it; in seconds under a time limit."""
     configuration, search = context.configuration, context.search
     growth, size = (
         LOW_BUDGET_GROWTH

@@ -52,7 +52,7 @@ def screened(context: Context, count: int, most: int) -> np.ndarray:
 
 
 def hops(context: Context, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Low minima with a few coordinates drawn again, or moved part of the way; and their origins."""
+    """Low minima with a few coordinates drawn again, or moved part way; and their origins."""
     configuration, generator = context.configuration, context.search.generator
     minima = context.search.archive.minima
     parents = [minima[(rank - 1) % len(minima)] for rank in generator.geometric(0.5, count)]

@@ -1,6 +1,7 @@
 """Speed against plain compiled loops, and where the time goes."""
 
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,12 @@ OPERATIONS = {
 }
 
 
+def clocked(call):
+    """Seconds on the wall, and of the CPU, which other programs disturb less."""
+    before = time.process_time()
+    return np.array([timed(call)[0], time.process_time() - before])
+
+
 def race(problem, grid, population, replicates, iterations):
     """Nanoseconds per proposal of the Numba loop, C's and `minimize`: the best of some turns.
 
@@ -41,7 +48,7 @@ def race(problem, grid, population, replicates, iterations):
         def one(seed):
             return plain_loop.run(energy, data, *space, population, count, *plain_loop.seeded(seed))
 
-        return timed(lambda: on_all_cores(one, replicates))[0] / count
+        return clocked(lambda: on_all_cores(one, replicates)) / count
 
     def in_c(count):
         def one(seed):
@@ -49,17 +56,18 @@ def race(problem, grid, population, replicates, iterations):
                 x.size, *model, *space[1:], population, count, plain_loop.seeded(seed)[0]
             )
 
-        return timed(lambda: on_all_cores(one, replicates))[0] / count if built else np.inf
+        return clocked(lambda: on_all_cores(one, replicates)) / count if built else nothing
 
     def ours(count):
         sizes = {"population": population, "replicates": replicates, "iterations": count}
         with common.optimised():
-            return timed(lambda: pj.minimize(problem, **sizes, **keywords))[0] / count
+            return clocked(lambda: pj.minimize(problem, **sizes, **keywords)) / count
 
+    nothing = np.full(2, np.nan)
     built, model = plain_c.library(), plain_c.model(data)
     assert not built or np.isclose(built.energy(x, x.size, *model), problem.energy(x), rtol=1e-3)
     plain(1), ours(1)  # compile
-    runs = [(plain(iterations // 8), in_c(iterations // 2), ours(iterations)) for _ in range(3)]
+    runs = [(plain(iterations // 16), in_c(iterations // 2), ours(iterations)) for _ in range(3)]
     return 1e9 * np.min(runs, axis=0) / (replicates * population)
 
 
@@ -87,21 +95,23 @@ def arithmetic_limit():
 
 
 def continuous():
-    common.print_header("Problem", "Sizes", "Numba, ns", "C, ns", "pisaa_jax, ns", "Ratio to C")
-    ours = {}
+    ratios = "Ratio to C", "By CPU time"
+    common.print_header("Problem", "Sizes", "Numba, ns", "C, ns", "pisaa_jax, ns", *ratios)
     for name, (build, grid) in common.SPEED_CASES.items():
         chosen = pj.minimize(build(), iterations=1, **common.plain_settings(*grid)).settings
         default = chosen["population"], chosen["replicates"]
         for label, sizes in ("default, ", default), ("", (CHAINS, 8)):
-            iterations = (800_000 if "Rastrigin" in name else 160_000) // sizes[1]
-            times = race(build(), grid, *sizes, iterations)
-            ours[name] = times[-1]
-            cells = (f"{time:.0f}" for time in times)
-            print_row(name, label + "{} x {}".format(*sizes), *cells, f"{times[1] / times[2]:.2f}x")
+            iterations = (400_000 if "Rastrigin" in name else 64_000) // sizes[1]
+            times, cpu = race(build(), grid, *sizes, iterations).T
+            cells = (f"{each:.0f}" for each in times)
+            ratios = (f"{each[1] / each[2]:.2f}x" for each in (times, cpu))
+            print_row(name, label + "{} x {}".format(*sizes), *cells, *ratios)
 
+
+def energies():
     limit = arithmetic_limit()
     print(f"\nArithmetic limit: {limit:.0f} operations a nanosecond.")
-    common.print_header("Problem", "Energy, ns", "Not the energy", "Of the limit", "With gradient")
+    common.print_header("Problem", "Energy, ns", "Of the limit", "With gradient")
     for name, (build, _) in common.SPEED_CASES.items():
         problem, size = build(), build().space.lower.size
         energy = alone(problem.evaluate, size)
@@ -109,8 +119,8 @@ def continuous():
         both = alone(jax.value_and_grad(problem.evaluate), size, 64) / alone(
             problem.evaluate, size, 64
         )
-        rest, used = 1 - energy / ours[name], OPERATIONS[name] / energy / limit
-        print_row(name, f"{energy:.0f}", f"{rest:.0%}", f"{used:.0%}", f"{both:.1f} energies")
+        used = OPERATIONS[name] / energy / limit
+        print_row(name, f"{energy:.0f}", f"{used:.0%}", f"{both:.1f} energies")
 
 
 def discrete():
@@ -148,5 +158,5 @@ def discrete():
 
 if __name__ == "__main__":
     common.print_machine()
-    for table in sys.argv[1:] or ("continuous", "discrete"):
+    for table in sys.argv[1:] or ("continuous", "energies", "discrete"):
         globals()[table]()

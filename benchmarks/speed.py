@@ -101,7 +101,7 @@ def continuous():
         chosen = pj.minimize(build(), iterations=1, **common.plain_settings(*grid)).settings
         default = chosen["population"], chosen["replicates"]
         for label, sizes in ("default, ", default), ("", (CHAINS, 8)):
-            iterations = (400_000 if "Rastrigin" in name else 64_000) // sizes[1]
+            iterations = 48_000 if "Rastrigin" in name else 16_000
             times, cpu = race(build(), grid, *sizes, iterations).T
             cells = (f"{each:.0f}" for each in times)
             ratios = (f"{each[1] / each[2]:.2f}x" for each in (times, cpu))

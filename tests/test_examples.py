@@ -65,7 +65,7 @@ def test_page(page, small_scale):
 
 def marked(path):
     """The pages make the same calls as these two, which compile most."""
-    return pytest.param(path, marks=[pytest.mark.long] * (path.name[0] in "35"), id=path.name)
+    return pytest.param(path, marks=[pytest.mark.long] * (path.name[0] in "357"), id=path.name)
 
 
 @pytest.mark.parametrize("path", [marked(path) for path in NOTEBOOKS])

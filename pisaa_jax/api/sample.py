@@ -343,7 +343,9 @@ def _samples(
                 f"The budget ended at an ess of {verdict.ess:,.0f}, short of target_ess. Raise it."
             )
     else:
-        cause = "no point had a finite density" if len(draws.x) else "the warm-up had not ended"
+        cause = (
+            "no point had a finite density" if draws.energy.size else "the warm-up had not ended"
+        )
         message = f"No draws were kept, because {cause}. {message}"
     chosen = summary.chosen_settings(options, sizes, algorithm, state.step_sizes)
     if run.importance is not None:  # no chain ran, so nothing was tuned

@@ -150,9 +150,10 @@ class Transform:
         self._require_size(box.lower.size)
 
     def parameters(self, u: np.ndarray) -> Parameters:
-        # Quantile functions are infinite on the faces, which a descent may reach.
-        xp, least = _library(u), np.finfo(u.dtype).eps
-        x = self._transform(xp.clip(u, least**2, 1 - least))
+        # Quantile functions are infinite on the faces, which a descent may reach. Clipping would
+        # hide the gradient there.
+        least = float(np.finfo(u.dtype).eps)
+        x = self._transform(least**2 + (1 - least) * u)
         if isinstance(x, list | tuple):
             return _library(*x).asarray(x)
         return x

@@ -113,3 +113,22 @@ def test_arviz_gets_independent_draws_as_four_chains():
     data = samples.to_arviz()
     assert data.posterior["x"].shape[0] == 4 and (arviz.rhat(data)["x"] < 1.02).all()
     assert float(data.posterior["x"][..., 1].mean()) == pytest.approx(1, abs=0.15)
+
+
+def test_any_small_budget_is_kept_and_gives_draws_or_says_why_not():
+    for budget in (20, 150, 700):
+        samples = sample(max_evaluations=budget)
+        assert samples.nfev <= budget and (samples.success or "No draws" in samples.message)
+        assert not samples.success or samples.ess >= 200 or samples.diagnostics
+
+
+def test_a_pool_gets_full_batches():
+    sizes = []
+
+    def recording(function, rows):
+        sizes.append(len(rows))
+        return map(function, rows)
+
+    samples = sample(vectorized=False, workers=(recording, 32), max_evaluations=10_000)
+    assert samples.nfev == sum(sizes) == 10_000 and samples.ess > 500
+    assert sum(sizes) > 0.5 * sum(32 * -(-size // 32) for size in sizes)

@@ -1,4 +1,4 @@
-"""Save a run between steps, now and then. The format is described in docs/long-runs.md."""
+"""Save a run between steps, now and then. The format is described in docs/formats.md."""
 
 import warnings
 from collections.abc import Callable

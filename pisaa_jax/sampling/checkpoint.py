@@ -1,4 +1,4 @@
-"""A sampling run as the members of a checkpoint. docs/formats-sampling.md states their schema."""
+"""A sampling run as the members of a checkpoint. docs/formats.md states their schema."""
 
 import numpy as np
 

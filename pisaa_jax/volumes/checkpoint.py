@@ -1,4 +1,4 @@
-"""A run as the members of a checkpoint. docs/formats-sampling.md states them."""
+"""A run as the members of a checkpoint. docs/formats.md states them."""
 
 from typing import Any
 

@@ -204,7 +204,7 @@ def test_a_version_2_file_has_the_stated_members_and_resumes(tmp_path):
     result = small_run(path, iterations=300)
     assert header["version"] == 2 and result.nit == 300 and result.nfev > header["evaluations"]
     assert result.fun <= arrays["best_energy"].min() + 1e-12
-    manual = (ROOT / "docs" / "long-runs.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / "formats.md").read_text(encoding="utf-8")
     assert set(read_checkpoint(path)[1]) == set(arrays) and all(f"`{n}`" in manual for n in arrays)
 
 

@@ -76,7 +76,7 @@ def test_neither_chunks_nor_checkpoints_change_a_run(grant):
 
 
 def test_the_stated_members_are_enough_to_go_on():
-    plan, schema = sampler(), (pj.__path__[0] + "/../docs/formats-sampling.md")
+    plan, schema = sampler(), (pj.__path__[0] + "/../docs/formats.md")
     run = finish(plan, Grant(iterations=400))
     members = {name: array for name, array in plan.stored(run).items() if "work" not in name}
     with open(schema, encoding="utf-8") as page:

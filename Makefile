@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2
 
-.PHONY: demo test test-slow test-long test-newest test-kills test-install test-colab lint benchmarks speed paper
+.PHONY: demo test test-slow test-long test-newest test-kills test-install test-colab lint docs benchmarks speed paper
 
 demo: $(VENV)/installed
 	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
@@ -39,6 +39,9 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
 
 speed: $(VENV)/installed
 	$(BIN)/python -m benchmarks.throughput

@@ -55,24 +55,35 @@ def pisaa(
     margin: float | None = None,
     flat_start: tuple[float, int] | None = None,
 ) -> Algorithm:
-    """Build the algorithm: `population` chains (κ) that share one bias (θ).
+    """Build the algorithm: chains that share one bias (θ).
 
     Args:
+        problem: The energy and its space.
+        population: κ, the number of chains.
         temperature: τ, a number or a schedule. Default: `schedules.square_root()`.
         gain: γ, likewise; 0 switches the bias off. Default: `schedules.gain(hold=1000)`.
-        partition: the subregions. Default: one that follows the best energy.
-        moves: moves, or `(move, rate)` pairs. Default: the problem's own, else `moves.paper()`.
-        adaptation: how fast step sizes adapt, a number or a schedule. At 0 they, and the start of
+        partition: The subregions. Default: one that follows the best energy.
+        moves: Moves, or `(move, rate)` pairs. Default: the problem's own, else `moves.paper()`.
+        adaptation: How fast step sizes adapt, a number or a schedule. At 0 they, and the start of
             a following partition, stand still. The default dies away.
         bound: M_0. θ is reset when its norm exceeds this bound, which then grows 1e10-fold.
         margin: ℵ. Reject proposals above the subregion of the best energy plus this margin.
         flat_start: `(temperature, iterations)` of unbiased mutation that `init` runs first.
 
-    >>> import jax, pisaa_jax as pj
-    >>> algorithm = pj.pisaa(pj.problems.rastrigin(2), moves=[pj.moves.metropolis()])
-    >>> state, trace = pj.run(algorithm, algorithm.init(jax.random.key(0)), 1000)
-    >>> state.population.shape, int(state.iteration)
-    ((30, 2), 1000)
+    Returns:
+        An algorithm with `init` and `step`, to pass to `run`.
+
+    Raises:
+        ValueError: If a setting is out of range, a move needs a larger population, a discrete
+            problem has no moves, or the box has `log`.
+        TypeError: If `problem`, `partition` or a move has the wrong type.
+
+    Examples:
+        >>> import jax, pisaa_jax as pj
+        >>> algorithm = pj.pisaa(pj.problems.rastrigin(2), moves=[pj.moves.metropolis()])
+        >>> state, trace = pj.run(algorithm, algorithm.init(jax.random.key(0)), 1000)
+        >>> state.population.shape, int(state.iteration)
+        ((30, 2), 1000)
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, got {problem!r}")

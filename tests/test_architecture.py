@@ -2,6 +2,7 @@
 
 import ast
 import pkgutil
+import re
 
 import pytest
 
@@ -74,7 +75,9 @@ def test_every_part_has_a_floor():
 
 
 def test_every_public_name_exists_and_is_documented():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    reference = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api*.md"))
+    for name in pj.__all__:
+        assert re.search(rf"^::: pisaa_jax\.(core\.)?{name}$", reference, re.MULTILINE), name
     for module in (pj, pj.moves, pj.plot, pj.presets, pj.problems, pj.schedules):
         for name in module.__all__:
-            assert getattr(module, name).__doc__ and name in reference, name
+            assert getattr(module, name).__doc__, name

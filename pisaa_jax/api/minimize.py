@@ -51,34 +51,56 @@ def minimize(
 ) -> Result:
     """Find the global minimum of `fun(x, *args)` within `bounds`.
 
-    It also works inside `jit`, `vmap` and `scan`, given `iterations` or `max_evaluations`.
+    With no budget, it stops when independent searches agree and nothing lower turns up. Of several
+    limits, the first that is reached stops it. The chains run only if the problem proves rugged,
+    or if you give `iterations`, another `method`, `moves`, `temperature`, `gain` or `partition`.
+    It also works inside `jit`, `vmap`, `scan` and `grad`, given `iterations` or `max_evaluations`.
 
     Args:
-        fun: a function, compiled if JAX can trace it and run in Python if not; or a `Problem`.
-        bounds: a `(low, high)` pair for each coordinate, SciPy's `Bounds`, a `Box`, or a dict of
+        fun: A function, compiled if JAX can trace it and run in Python if not; or a `Problem`.
+        bounds: A `(low, high)` pair for each coordinate, SciPy's `Bounds`, a `Box`, or a dict of
             pairs when `x` is a dict.
-        x0: a start, or one for each chain. Needed where a bound is infinite.
-        seed: an int, a JAX key or a NumPy `Generator`; None takes fresh entropy.
-        method: "pisaa", or a rival: "saa", "psaa", "samc", "sa", "vfsa", "asamc", "aesamc".
-        population, replicates: chains that share a bias, and how many such populations.
-        iterations, max_evaluations, max_time, target: stop at whichever comes first. With no
-            budget, stop when independent searches agree and longer ones find nothing lower.
-        moves, temperature, gain, partition, margin: as in `pisaa`. Chosen for you if not given.
-        polish: also use BFGS, CMA-ES and line searches, or a discrete problem's own refinement.
-        progress: show a progress bar on standard error.
-        callback: gets `.x`, `.fun`, `.nit`, `.nfev` and `.elapsed` a few times a second, and
-            stops the run by returning True.
-        checkpoint: a file to save to, and to resume from if it exists.
-        devices: a list of JAX devices, or how many. Default: all.
-        integrality: which coordinates are integers.
-        vectorized: a Python `fun` takes `(n, d)` points and returns `n` values.
-        workers: a pool or a `map` function, to evaluate a Python `fun` in parallel.
+        args: Further arguments of `fun`, such as the data.
+        x0: A start, or one for each chain. Needed where a bound is infinite.
+        seed: An integer, a JAX key or a NumPy `Generator`. None takes fresh entropy.
+        method: "pisaa", or a rival: "saa", "psaa", "samc", "sa", "vfsa", "asamc" or "aesamc".
+        population: The chains that share a bias. Usually 32; fewer for a small budget.
+        replicates: The number of such populations. By default, enough to fill the devices.
+        iterations: The iterations of the chains to run.
+        max_evaluations: The most calls of `fun`. A gradient counts as one.
+        max_time: The most seconds, compiling included.
+        target: Stop at or below this value. `success` is false if it is not reached.
+        moves: Moves, or `(move, rate)` pairs. By default `metropolis`, `leap`,
+            `k_point_crossover`, `differential`, and `hamiltonian` if there is a gradient.
+        temperature: A number or a schedule, for one plain anneal in place of the whole search.
+        gain: How fast the bias learns, as a number or a schedule. 0 switches it off.
+        partition: The subregions of energy. By default they follow the best energy.
+        margin: For "asamc" and "aesamc": how far above the best energy a chain may go.
+        polish: Whether to use descents and CMA-ES too, or a discrete problem's own refinement.
+        progress: Whether to show a progress bar on standard error.
+        callback: Gets an object with `x`, `fun`, `nit`, `nfev` and `elapsed` a few times a second,
+            and stops the run by returning True.
+        checkpoint: A file to save to, and to resume from if it exists.
+        devices: A list of JAX devices, or their number. By default, all.
+        integrality: Which coordinates are integers: one flag, one for each, or a dict.
+        vectorized: Whether a Python `fun` takes `(n, d)` points and returns `n` values.
+        workers: An executor, a pool, a Dask client or a `map`, for a Python `fun`.
         constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or dict; one or a list.
 
-    >>> import pisaa_jax as pj
-    >>> result = pj.minimize(lambda x: ((x - 1.5) ** 2).sum(), [(-5, 5)] * 2)
-    >>> result.x.round(4).tolist(), result.success
-    ([1.5, 1.5], True)
+    Returns:
+        The best point, the other minima, and how far to trust them.
+
+    Raises:
+        ValueError: If an argument is out of range, `fun` does not return one number, or the
+            checkpoint is damaged or another run's.
+        TypeError: If an argument has the wrong type.
+        MemoryError: If the chains cannot fit on a device.
+
+    Examples:
+        >>> import pisaa_jax as pj
+        >>> result = pj.minimize(lambda x: ((x - 1.5) ** 2).sum(), [(-5, 5)] * 2)
+        >>> result.x.round(4).tolist(), result.success
+        ([1.5, 1.5], True)
     """
     return solved("minimize", locals())
 

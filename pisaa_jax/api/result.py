@@ -30,24 +30,53 @@ class Minima(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result(Summary):
-    """The outcome of `minimize`. From inside `jit` or `vmap`, it is a pytree of arrays."""
+    """The outcome of `minimize` or `least_squares`. Print it for a summary.
 
-    x: Any  # the best point over all replicates
+    From inside `jit` or `vmap`, it is a pytree of arrays.
+
+    Attributes:
+        x: The best point, shaped like the bounds.
+        fun: Its value.
+        replicate_x: The best point of each replicate.
+        replicate_fun: Their values.
+        nfev: All evaluations, checks included. A gradient counts as one.
+        nit: The iterations of the chains, or 0 if they were not needed.
+        success: False if it was interrupted, missed `target`, or found no finite, feasible point.
+        agreeing: How many independent searches reached this minimum.
+        message: Why it stopped.
+        trace: Records of `iteration`, `evaluations`, `temperature`, and `best_energy` by replicate.
+        settings: Keywords for one plain anneal, to change and pass back to `minimize`.
+        diagnostics: Notes on what deserves a second look.
+        statistics: `theta`, `visits` and `desired` by subregion; `moves`, `proposed` and
+            `accepted` by move; and the count of `invalid` values.
+        minima: The distinct minima, lowest first: their `x` and `fun`, and the `hits` of
+            independent searches. At most 64 are kept.
+        constraint_violation: The largest, in its constraint's own units.
+        covariance: Of the parameters of `least_squares`; otherwise None.
+
+    Examples:
+        >>> import pisaa_jax as pj
+        >>> result = pj.minimize(lambda x: (x[0] ** 2 - 1) ** 2 - 0.1 * x[0], [(-2, 2)])
+        >>> result.minima.x.round().tolist()
+        [[1.0], [-1.0]]
+    """
+
+    x: Any
     fun: float
     replicate_x: Any
     replicate_fun: np.ndarray
-    nfev: int  # over all replicates, pilot and polish included; a gradient counts as one
+    nfev: int
     nit: int
     success: bool
-    agreeing: int  # independent searches that reached this minimum
+    agreeing: int
     message: str
     trace: History
-    settings: dict[str, Any]  # keywords to pass back to `minimize`
-    diagnostics: tuple[str, ...]  # what deserves a second look, in plain words
+    settings: dict[str, Any]
+    diagnostics: tuple[str, ...]
     statistics: Statistics
     minima: Minima
-    constraint_violation: float = 0.0  # the largest, in its constraint's own units
-    covariance: np.ndarray | None = None  # of the parameters of `least_squares`
+    constraint_violation: float = 0.0
+    covariance: np.ndarray | None = None
     _reduced_chi_square: float | None = None
 
     def _rows(self) -> dict[str, str]:

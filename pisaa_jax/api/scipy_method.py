@@ -28,17 +28,32 @@ def scipy_method(
     callback: Callable[..., Any] | None = None,
     **options: Any,
 ) -> OptimizeResult:
-    """Pass as `method=`. `options` takes the keywords of `minimize`, `maxiter`, `maxfev`, `disp`.
+    """`minimize`, to pass as `method=` to `scipy.optimize.minimize`.
 
-    As in SciPy, `maxiter` and `maxfev` are ceilings: the search stops sooner when it has converged.
-    `iterations`, `max_evaluations` and `max_time` are spent. A start outside the bounds is clipped.
+    Args:
+        fun: The function, as `fun(x, *args)`.
+        x0: A start. One outside the bounds is clipped.
+        args: Further arguments of `fun`.
+        bounds: Pairs, SciPy's `Bounds` or a `Box`.
+        constraints: As for `minimize`.
+        callback: In either of SciPy's forms. It stops the run by raising `StopIteration`.
+        **options: The keywords of `minimize`, and `maxiter`, `maxfev` and `disp`. As in SciPy,
+            `maxiter` and `maxfev` are ceilings, and the search stops sooner when it has converged.
+            `iterations`, `max_evaluations` and `max_time` are spent.
 
-    >>> import scipy.optimize, pisaa_jax as pj
-    >>> result = scipy.optimize.minimize(
-    ...     lambda x: ((x - 1.5) ** 2).sum(), [0, 0], bounds=[(-5, 5)] * 2, method=pj.scipy_method
-    ... )
-    >>> result.x.round(4).tolist()
-    [1.5, 1.5]
+    Returns:
+        The fields of a `Result`, with `status` and `maxcv`.
+
+    Raises:
+        ValueError: Where `minimize` does. An unknown option only gives a warning.
+
+    Examples:
+        >>> import scipy.optimize, pisaa_jax as pj
+        >>> result = scipy.optimize.minimize(
+        ...     lambda x: ((x - 1.5) ** 2).sum(), [0, 0], bounds=[(-5, 5)] * 2, method=pj.scipy_method
+        ... )
+        >>> result.x.round(4).tolist()
+        [1.5, 1.5]
     """
     is_ceiling = all(options.get(name) is None for name in SPENT)
     options = {SCIPY_NAMES.get(k, k): v for k, v in options.items() if k not in NOT_NEEDED}

@@ -29,7 +29,19 @@ class Algorithm(Settings):
     start: "tuple[Algorithm, int] | None" = None  # what `init` runs first, and for how long
 
     def init(self, key: Array, x0: Any = None) -> State:
-        """Start from `x0`, one individual or one per chain, or else from random individuals."""
+        """The first state.
+
+        Args:
+            key: A JAX key.
+            x0: One individual, or one for each chain. By default they are random.
+
+        Returns:
+            A state with `population`, `energy`, `theta`, `truncations`, `step_sizes`, `key`,
+                `best_x`, `best_energy`, and `iteration`, which carries into `laps` every 2^30.
+
+        Raises:
+            ValueError: If `x0` has the wrong shape, or is missing where a bound is infinite.
+        """
         if x0 is not None:
             x0 = self._as_population(x0)
         elif isinstance(self.problem.space, Box):
@@ -37,7 +49,15 @@ class Algorithm(Settings):
         return _init(self, jax.random.key_data(key)[:2], x0)
 
     def step(self, state: State) -> tuple[State, Info]:
-        """Take one iteration."""
+        """Take one iteration.
+
+        Args:
+            state: From `init`, `step` or `run`.
+
+        Returns:
+            The next state.
+            The step's `move`, `temperature`, `gain`, `accepted` and `proposed_energy`.
+        """
         return _step(self, state)
 
     def subregion_mass(self, state: State) -> Array:
@@ -69,10 +89,29 @@ def run(
     records: int = 100,
     keep: Callable[[State], Any] | None = None,
 ) -> tuple[State, Any]:
-    """Take `iterations` steps. Return the last state and a trace of at most `records` records.
+    """Take many steps in one compiled loop.
 
-    `keep(state)` chooses what is recorded, in place of a `Trace`. A batch of states, as from
-    `jax.vmap(algorithm.init)`, runs as replicates; that is faster than mapping over `run`.
+    Args:
+        algorithm: From `pisaa`.
+        state: Where to begin. A batch of states, as from `jax.vmap(algorithm.init)`, runs as
+            replicates; that is faster than mapping over `run`.
+        iterations: The steps to take.
+        records: The most records in the trace.
+        keep: `keep(state)` chooses what is recorded.
+
+    Returns:
+        The last state.
+        The trace: by default `iteration`, `best_energy`, `energy` and `theta`.
+
+    Raises:
+        ValueError: If `iterations` or `records` is not a positive whole number.
+
+    Examples:
+        >>> import pisaa_jax as pj
+        >>> algorithm = pj.pisaa(pj.problems.rastrigin(2), moves=[pj.moves.metropolis()])
+        >>> state, trace = run(algorithm, algorithm.init(jax.random.key(0)), 1000)
+        >>> trace.energy.shape
+        (100, 30)
     """
     iterations = whole_number("iterations", iterations)
     records = max(min(whole_number("records", records), iterations), -(-iterations // LAP))

@@ -13,13 +13,26 @@ Kind = Literal["mutation", "crossover", "exchange", "population"]
 
 
 class Proposal(NamedTuple):
-    """What a move returns. A plain `(x, log_correction)` pair will do."""
+    """What a move returns. A plain `(x, log_correction)` pair will do.
+
+    Attributes:
+        x: The proposed individual.
+        log_correction: `log q(old | new) - log q(new | old)`.
+        change: From a `local` move: the new energy less the old.
+        where: With `change`: `x` holds only the new values of `old[where]`.
+        noise: For `by_subregion`: the standard normals that the step multiplied.
+
+    Examples:
+        >>> def flip(random, spins, context):  # for the energy `spins.sum()`
+        ...     i = random.integer(len(spins))
+        ...     return Proposal(-spins[i], change=-2 * spins[i], where=i)
+    """
 
     x: Array
-    log_correction: Any = 0.0  # log q(old | new) - log q(new | old)
-    change: Array | None = None  # from a `local` move: new energy - old energy
-    where: Any = None  # with `change`: `x` holds only the new values of `old[where]`
-    noise: Array | None = None  # for `by_subregion`: the standard normals that the step multiplied
+    log_correction: Any = 0.0
+    change: Array | None = None
+    where: Any = None
+    noise: Array | None = None
 
 
 class Context(NamedTuple):
@@ -34,24 +47,31 @@ class Context(NamedTuple):
 
 @pytree
 class Move:
-    """A Metropolis-Hastings move, from `propose(random, x, context)`.
+    """A Metropolis-Hastings move.
 
-    Args:
-        kind: a "mutation" acts alone. A "crossover" reads `partners` distinct individuals from
+    Attributes:
+        propose: `propose(random, x, context)` returns a `Proposal`.
+        kind: A "mutation" acts alone. A "crossover" reads `partners` distinct individuals from
             the frozen half of the population. In an "exchange", two chains with the same random
             numbers each read the other, and are accepted together.
-        step: the first step size.
-        acceptance: the rate that the step size adapts towards; None keeps it fixed.
-        local: the proposal carries its own energy `change`, so the energy is not called.
-        by_subregion: multiply the step by `j / (m + 1)` in subregion `j` of `m`.
-        one_pair: move one chain, or pair, an iteration, with partners weighted by energy.
-        cost: the energy or gradient evaluations that one proposal counts as.
+        partners: How many individuals a crossover reads.
+        step: The first step size.
+        acceptance: The rate that the step size adapts towards; None keeps it fixed.
+        local: The proposal carries its own energy `change`, so the energy is not called.
+        by_subregion: Multiply the step by `j / (m + 1)` in subregion `j` of `m`.
+        one_pair: Move one chain, or pair, an iteration, with partners weighted by energy.
+        cost: The energy or gradient evaluations that one proposal counts as.
+        name: For statistics and checkpoints. By default, the function's.
 
-    >>> def uniform_step(random, x, context):
-    ...     jump = random.uniform(x.shape) - 0.5
-    ...     return x + context.step * context.problem.space.scale * jump, 0.0
-    >>> Move(uniform_step)
-    uniform_step(step=0.1)
+    Raises:
+        ValueError: If `kind` is unknown, or `partners` or `one_pair` does not suit it.
+
+    Examples:
+        >>> def uniform_step(random, x, context):
+        ...     jump = random.uniform(x.shape) - 0.5
+        ...     return x + context.step * context.problem.space.scale * jump, 0.0
+        >>> Move(uniform_step)
+        uniform_step(step=0.1)
     """
 
     propose: Callable[..., Any]

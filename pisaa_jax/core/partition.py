@@ -17,8 +17,9 @@ class Partition:
     Subregion `j`, counted from 0, holds `edge[j-1] < energy <= edge[j]` and should get a share
     `π_j ∝ exp(-decay * j)` of the visits.
 
-    >>> Partition.uniform(0.0, 2.0, edges=3).locate(jnp.array([0.0, 0.5, 2.0, 9.0])).tolist()
-    [0, 1, 2, 3]
+    Examples:
+        >>> Partition.uniform(0.0, 2.0, edges=3).locate(jnp.array([0.0, 0.5, 2.0, 9.0])).tolist()
+        [0, 1, 2, 3]
     """
 
     low: Any
@@ -32,9 +33,26 @@ class Partition:
     def uniform(
         cls, low: float, high: float, edges: int = 100, decay: float = 0.1, smoothing: int = 0
     ) -> "Partition":
-        """Fixed edges from `low` to `high`.
+        """Fixed edges.
 
-        Each of `smoothing` passes shares the visits to a subregion with its neighbours.
+        Args:
+            low: The first edge.
+            high: The last edge.
+            edges: How many there are, evenly spaced.
+            decay: λ. The larger it is, the more visits go to low energies.
+            smoothing: Passes that share the visits to a subregion with its neighbours. They steady
+                θ where subregions far outnumber chains, and keep its limit unless chains cannot
+                return to a subregion that they have seen. The weights of `sample` stay exact.
+
+        Returns:
+            The partition.
+
+        Raises:
+            ValueError: If `low` is not below `high`, or there are fewer than two edges.
+
+        Examples:
+            >>> Partition.uniform(0.0, 10.0, edges=50).subregions
+            51
         """
         low, high = finite_number("low", low), finite_number("high", high)
         if not is_traced(low, high) and low >= high:
@@ -50,6 +68,22 @@ class Partition:
 
         The edges fall with the energies and close up as the run cools. In these units the weights
         of a basin hardly change, so what has been learned stays valid.
+
+        Args:
+            span: From the first edge to the last, in temperatures.
+            edges: How many there are, evenly spaced.
+            decay: λ. The larger it is, the more visits go to low energies.
+            smoothing: Passes that share the visits to a subregion with its neighbours.
+
+        Returns:
+            The partition.
+
+        Raises:
+            ValueError: If `span` is not positive, or there are fewer than two edges.
+
+        Examples:
+            >>> Partition.following(span=16.0).subregions
+            17
         """
         span = finite_number("span", span, above=0)
         return replace(cls.uniform(0.0, span, edges, decay, smoothing), follows=True)

@@ -16,12 +16,19 @@ from pisaa_jax.core.spaces import Box, Discrete
 class Problem:
     """Minimise `energy(x, *args)`, or sample `exp(-energy)`, over `space`.
 
-    `args` are traced, so new data does not recompile. `moves` replaces the default moves, and a
-    discrete problem must bring its own. Afterwards `problem.energy(x)` has `args` bound.
+    Attributes:
+        energy: A JAX function of one individual. Afterwards `problem.energy(x)` has `args` bound.
+        space: Where individuals live.
+        args: Further arguments. They are traced, so new data does not recompile.
+        moves: They replace the default moves. A discrete problem must bring its own.
 
-    >>> problem = Problem(lambda x, centre: jnp.sum((x - centre) ** 2), Box([0], [1]), (0.5,))
-    >>> float(problem.energy(jnp.zeros(1)))
-    0.25
+    Raises:
+        TypeError: If `energy` is not callable, or `space` is neither a `Box` nor a `Discrete`.
+
+    Examples:
+        >>> problem = Problem(lambda x, centre: jnp.sum((x - centre) ** 2), Box([0], [1]), (0.5,))
+        >>> float(problem.energy(jnp.zeros(1)))
+        0.25
     """
 
     energy: Callable[..., Array]

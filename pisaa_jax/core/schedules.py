@@ -50,8 +50,20 @@ class StretchedExponential:
 def square_root(high: float = 1.0, hold: float = 1, floor: float = 0.01) -> Schedule:
     """The paper's ladder: `τ_t = high * sqrt(hold / max(t, hold)) + floor`.
 
-    >>> float(square_root(high=1.0, hold=1, floor=0.25)(4))
-    0.75
+    Args:
+        high: The first temperature, less `floor`.
+        hold: The iterations before it falls.
+        floor: Its limit.
+
+    Returns:
+        A function of the iteration.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> float(square_root(high=1.0, hold=1, floor=0.25)(4))
+        0.75
     """
     high, hold = finite_number("high", high, above=0), finite_number("hold", hold, above=0)
     return PowerLaw(high, hold, 0.5, finite_number("floor", floor, at_least=0))
@@ -60,8 +72,20 @@ def square_root(high: float = 1.0, hold: float = 1, floor: float = 0.01) -> Sche
 def gain(hold: float = 100_000, power: float = 0.55, high: float = 1.0) -> Schedule:
     """The paper's gain: `γ_t = high * (hold / max(t, hold)) ** power`.
 
-    >>> float(gain(hold=1, power=1.0)(4))
-    0.25
+    Args:
+        hold: The iterations before it falls.
+        power: β. The theory needs it above 0.5, and at most 1.
+        high: The first gain.
+
+    Returns:
+        A function of the iteration.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> float(gain(hold=1, power=1.0)(4))
+        0.25
     """
     high, hold = finite_number("high", high, at_least=0), finite_number("hold", hold, above=0)
     return PowerLaw(high, hold, finite_number("power", power, at_least=0))
@@ -70,8 +94,20 @@ def gain(hold: float = 100_000, power: float = 0.55, high: float = 1.0) -> Sched
 def geometric(high: float, low: float, iterations: float) -> Schedule:
     """Cool from `high` to `low` by equal factors over `iterations`, then stay at `low`.
 
-    >>> float(geometric(4.0, 1.0, iterations=3)(2))
-    2.0
+    Args:
+        high: The first temperature.
+        low: The last.
+        iterations: When `low` is reached.
+
+    Returns:
+        A function of the iteration.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> float(geometric(4.0, 1.0, iterations=3)(2))
+        2.0
     """
     high, low = finite_number("high", high, above=0), finite_number("low", low, above=0)
     return Geometric(high, low, finite_number("iterations", iterations, at_least=1))
@@ -80,8 +116,20 @@ def geometric(high: float, low: float, iterations: float) -> Schedule:
 def ingber(high: float, rate: float, dim: int) -> Schedule:
     """Ingber's very fast ladder: `high * exp(-rate * t ** (1 / dim))`.
 
-    >>> round(float(ingber(1.0, rate=0.5, dim=2)(4)), 4)
-    0.3679
+    Args:
+        high: The temperature at iteration 0.
+        rate: How fast it falls.
+        dim: The number of coordinates.
+
+    Returns:
+        A function of the iteration.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Examples:
+        >>> round(float(ingber(1.0, rate=0.5, dim=2)(4)), 4)
+        0.3679
     """
     high, rate = finite_number("high", high, above=0), finite_number("rate", rate, above=0)
     return StretchedExponential(high, rate, 1 / finite_number("dim", dim, at_least=1))

@@ -17,12 +17,21 @@ from pisaa_jax.core.random import Random
 class Box:
     """Real vectors; each coordinate is bounded, periodic, unbounded, or fixed (`lower == upper`).
 
-    Steps are measured in `scale`: by default a coordinate's width, or 1 where that is infinite.
-    `minimize` and `sample` search the coordinates marked in `log` in their natural logarithm, which
-    is then the unit of `scale` too. Bounds, points and densities stay in the user's units.
+    Args:
+        lower: The lower bounds. Each argument is one value, or one for each coordinate.
+        upper: The upper bounds.
+        periodic: Whether a coordinate wraps round, as an angle does.
+        scale: The unit of steps. By default a coordinate's width, or 1 where that is infinite.
+        log: Whether `minimize` and `sample` search a coordinate in its natural logarithm, which is
+            then the unit of `scale` too. Bounds, points and densities stay in the user's units.
 
-    >>> Box([0, -np.inf], [2, np.inf], periodic=[True, False]).scale.tolist()
-    [2.0, 1.0]
+    Raises:
+        ValueError: If bounds are NaN or reversed, a period is not finite, or a `log` coordinate is
+            periodic or not above zero.
+
+    Examples:
+        >>> Box([0, -np.inf], [2, np.inf], periodic=[True, False]).scale.tolist()
+        [2.0, 1.0]
     """
 
     lower: Any
@@ -139,7 +148,14 @@ class Box:
 
 @pytree
 class Discrete:
-    """Arrays of one shape and dtype. `draw(random)` returns a start; moves must stay in the set."""
+    """Arrays of one shape and dtype. The problem's moves must stay in the set.
+
+    Attributes:
+        draw: `draw(random)` returns a start.
+
+    Examples:
+        >>> spins = Discrete(lambda random: jnp.sign(random.normal((40,))))
+    """
 
     draw: Callable[[Random], Array]
 

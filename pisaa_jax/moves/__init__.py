@@ -24,8 +24,15 @@ def paper(by_subregion: bool = False, one_pair: bool = False) -> list[Move]:
     """The paper's six moves, at equal rates.
 
     Args:
-        by_subregion: take smaller steps in lower subregions, as the paper does for proteins.
-        one_pair: let each crossover change one individual or pair, as the paper prints it.
+        by_subregion: Take smaller steps in lower subregions, as the paper does for proteins.
+        one_pair: Let each crossover change one individual or pair, as the paper prints it.
+
+    Returns:
+        A list to pass as `moves=`.
+
+    Examples:
+        >>> len(paper())
+        6
     """
     return [
         metropolis(by_subregion=by_subregion),

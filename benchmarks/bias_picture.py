@@ -22,7 +22,9 @@ def chains(gain):
     moves = [pj.moves.metropolis(step=0.02)]
     algorithm = pj.pisaa(problem, 32, TEMPERATURE, gain, PARTITION, moves, adaptation=0.0)
     state = algorithm.init(jax.random.key(0), [-1.0])
-    return pj.run(algorithm, state, ITERATIONS, 300, lambda s: (s.iteration, s.population, s.theta))[1]
+    return pj.run(
+        algorithm, state, ITERATIONS, 300, lambda s: (s.iteration, s.population, s.theta)
+    )[1]
 
 
 def main():

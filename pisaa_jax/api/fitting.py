@@ -81,7 +81,9 @@ def uncertainty_at(
     layout, xp, order = objective.layout, namespace(values), objective.layout.written_order(x.size)
     if layout.log_box is not None:
         jacobian = jacobian / xp.where(np.array(layout.log_box.log), layout.from_log(x, xp), 1.0)
-    found = covariance.uncertainty(terms, values, jacobian, is_free(objective), least, is_absolute)
+    with np.errstate(all="ignore"):
+        free = is_free(objective)
+        found = covariance.uncertainty(terms, values, jacobian, free, least, is_absolute)
     return found._replace(
         covariance=found.covariance[order][:, order], is_undetermined=found.is_undetermined[order]
     )

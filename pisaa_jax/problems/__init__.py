@@ -1,5 +1,6 @@
 """The paper's problems, and generated inputs for the two that need data."""
 
+from pisaa_jax.problems import spring_chain  # noqa: F401 (it registers itself)
 from pisaa_jax.problems.examples import example_image, example_table
 from pisaa_jax.problems.image import image_restoration
 from pisaa_jax.problems.mixture import gaussian_mixture

@@ -38,17 +38,16 @@ class Protein(Problem):
         azimuths = np.arctan2(bonds[1:, 1], bonds[1:, 0]) % (2 * np.pi)
         if self.dim == 2:
             return azimuths
-        return np.concatenate([azimuths, np.arccos(np.clip(bonds[2:, 2], -1, 1))])
+        polar = np.arctan2(np.hypot(bonds[2:, 0], bonds[2:, 1]), bonds[2:, 2])
+        return np.concatenate([azimuths, polar])
 
     def exact_energy(self, x: np.ndarray) -> float:
         points = self.coordinates(x)
         first, second = np.triu_indices(len(points), 2)
         sixth = np.sum((points[first] - points[second]) ** 2, axis=1) ** -3.0
-        repulsion, attraction = (c[first, second] for c in _coefficients(self.sequence, self.model))
+        repulsion, attraction = (c[first, second] for c in coefficients(self.sequence, self.model))
         pairs = np.sum(sixth * (repulsion * sixth - attraction))
-        return float(
-            pairs + np.concatenate(_backbone_terms(self._exact_bonds(x), self.model)).sum()
-        )
+        return float(pairs + np.concatenate(backbone_terms(self._exact_bonds(x), self.model)).sum())
 
     def _exact_bonds(self, x: Any) -> np.ndarray:
         return _bonds(np.asarray(x, float), self.dim, np, lambda turns: np.sin(2 * np.pi * turns))
@@ -74,7 +73,7 @@ def ab_protein(
     size = len(sequence) - 2 if dim == 2 else 2 * len(sequence) - 5
     # Polar angles go all the way round too, so that the poles are not walls.
     box = Box(np.zeros(size), np.full(size, 2 * np.pi), periodic=True)
-    pairs = ring_pairs(*_coefficients(sequence, model))
+    pairs = ring_pairs(*coefficients(sequence, model))
     energy = close(_energy, pairs, dim, model, trace_integers=False)
     return Protein(energy, box, sequence=sequence, dim=dim, model=model)
 
@@ -100,7 +99,7 @@ def _sequence(given: str | int) -> str:
     return sequence
 
 
-def _coefficients(sequence: str, model: str) -> tuple[np.ndarray, np.ndarray]:
+def coefficients(sequence: str, model: str) -> tuple[np.ndarray, np.ndarray]:
     is_a = np.array([letter == "A" for letter in sequence])
     both, either = np.outer(is_a, is_a), np.logical_or.outer(is_a, is_a)
     if model == "irback":
@@ -110,7 +109,7 @@ def _coefficients(sequence: str, model: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _energy(x: Array, pairs: Pairs, dim: int, model: str) -> Array:
     bonds = store(_bonds(jnp.asarray(x), dim, jnp, lambda turns: store(sin_turns(turns))))
-    return pair_energy(bonds, pairs) + sum(map(total, store(_backbone_terms(bonds, model))))
+    return pair_energy(bonds, pairs) + sum(map(total, store(backbone_terms(bonds, model))))
 
 
 def _bonds(x: Any, dim: int, xp: Any, sine: Any) -> Any:
@@ -126,7 +125,7 @@ def _bonds(x: Any, dim: int, xp: Any, sine: Any) -> Any:
     return xp.concatenate([flat, sine(polar + 0.25)[None]])
 
 
-def _backbone_terms(bonds: Any, model: str) -> list[Any]:
+def backbone_terms(bonds: Any, model: str) -> list[Any]:
     def alignment(apart: int) -> Any:
         return (bonds[:, apart:] * bonds[:, :-apart]).sum(0)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -10,13 +10,16 @@ from jax import Array
 
 from pisaa_jax.core.compiling import outermost_jit
 from pisaa_jax.core.lanes import Lanes
-from pisaa_jax.core.problem import Problem
+from pisaa_jax.core.surrogate import Surrogate
 from pisaa_jax.search import chains, ladder, starts, walkers
 from pisaa_jax.search.archive import Minimum
 from pisaa_jax.search.state import Context, Phase
 from pisaa_jax.search.walkers import Walkers
 
 WALKERS = 64  # for each block; on an accelerator, one for each of its chains
+MANY_COORDINATES = 100  # beyond these half as many walk, since each needs longer
+COLD = 1e-20  # until the scale is known, so that walkers only descend
+STAGE = 256  # windows, after which a surrogate's best points are measured in the real problem
 WARMTH = 0.7  # the temperature, in units of the anneal's scale
 
 
@@ -29,7 +32,7 @@ class BasinHopping(Phase):
     def begin(self, context: Context) -> bool:
         configuration, search = context.configuration, context.search
         search.scale = search.scale or ladder.scale_of_minima(configuration, search)
-        if search.scale is None or context.allowance.evaluations < 100 * _cost(context):
+        if context.allowance.evaluations < 100 * _cost(context):
             return False
         compile_ahead(context)()
         if self.blocks is None or len(self.origins) != context.spread.blocks:
@@ -41,23 +44,41 @@ class BasinHopping(Phase):
 
     def step(self, context: Context) -> bool:
         assert self.blocks is not None
-        search, evaluator, cost = context.search, context.evaluator, _cost(context)
+        configuration, search, evaluator = context.configuration, context.search, context.evaluator
+        cost, done = _cost(context), int(self.blocks.windows[0])
+        stage = STAGE if search.scale else _pilot_windows(context)
         room = (context.allowance.evaluations - context.used.evaluations) / cost
-        if (windows := int(min(room, max(1, (context.pause - evaluator.spent) / cost)))) < 1:
+        chunk = max(1, (context.pause - evaluator.spent) / cost)
+        if (windows := int(min(room, chunk, stage - done % stage))) < 1:
             return False
         self.blocks = chains.on_blocks(
             context, _program, _constants(context), self.blocks, np.int32(windows)
         )
         evaluator.spent += windows * cost
-        for x, energy, origin in zip(self.blocks.x, self.blocks.energy, self.origins, strict=True):
-            search.credit(x, energy, origin)
-            evaluator.offer(x, energy)
+        has_ended = (done + windows) % stage == 0
+        if has_ended or configuration.surrogate.is_exact:
+            for x, energy, origin in self._bests(context):
+                search.credit(x, energy, origin)
+                evaluator.offer(x, energy)
+        if has_ended and not search.scale:
+            depths = np.minimum(self.blocks.each.energy, self.blocks.lanes.energy)
+            search.scale = float(ladder.felt(configuration, depths)) or None
+            return search.scale is not None and context.progress < 1
         return context.progress < 1
 
     def end(self, context: Context) -> None:
-        assert self.blocks is not None
-        for x, energy, origin in zip(self.blocks.x, self.blocks.energy, self.origins, strict=True):
+        for x, energy, origin in self._bests(context):
             context.suggest(x, energy, origin)
+
+    def _bests(self, context: Context) -> Iterable[tuple[np.ndarray, float, int]]:
+        """Of each block, in the real problem."""
+        assert self.blocks is not None
+        surrogate, x, energies = context.configuration.surrogate, self.blocks.x, self.blocks.energy
+        if not surrogate.is_exact:
+            problem, box = context.configuration.algorithm.problem, context.configuration.box
+            x = box.nearest(np.array([surrogate.projected(problem, y) for y in x]), np)
+            energies = context.evaluator.energies(x)
+        return zip(x, energies, self.origins, strict=True)
 
     def _adopt(self, context: Context) -> None:
         """The highest walker of each block gives way to the best minimum of its replicates."""
@@ -84,10 +105,8 @@ class BasinHopping(Phase):
                 lane = each.lowest.argmax()
                 each.energy[lane] = each.lowest[lane] = each.earlier[lane] = math.inf
                 each.theta[:, lane] = each.hops[lane] = each.hops_to_lowest[lane] = 0
-                blocks.lanes.trial[block, :, lane], blocks.lanes.energy[block, lane] = (
-                    best.x,
-                    math.inf,
-                )
+                blocks.lanes.trial[block, :, lane] = _embedded(context, best.x)
+                blocks.lanes.energy[block, lane] = math.inf
                 origins[block] = best.origins[0] or block * replicates // len(origins)
         self.blocks, self.origins = blocks, tuple(origins)
 
@@ -100,32 +119,45 @@ def compile_ahead(context: Context) -> Callable[[], object]:
 
 def _count(context: Context) -> int:
     chains = context.configuration.chains // context.spread.blocks
-    return WALKERS if chains <= 4 * WALKERS else chains // 8
+    if chains > 4 * WALKERS:
+        return chains // 8
+    return WALKERS // 2 if context.configuration.dimension > MANY_COORDINATES else WALKERS
+
+
+def _pilot_windows(context: Context) -> int:
+    """Where the host has finished too few descents to give a temperature, the walkers' first do."""
+    return 10 + context.configuration.dimension // 4
 
 
 def _cost(context: Context) -> int:
     return walkers.WINDOW * _count(context) * context.spread.blocks
 
 
+def _embedded(context: Context, x: np.ndarray) -> np.ndarray:
+    configuration = context.configuration
+    x = x.astype(configuration.box.scale.dtype)
+    return configuration.surrogate.embedded(configuration.algorithm.problem, x)
+
+
 def _first(context: Context, generator: np.random.Generator) -> Walkers:
     def block() -> Walkers:
-        x = starts.uniform(context.configuration, generator, _count(context))
-        return walkers.init(
-            x.T.astype(context.configuration.box.scale.dtype),
-            generator.integers(2**32, size=2, dtype="u4"),
-        )
+        points = starts.uniform(context.configuration, generator, _count(context))
+        columns = np.stack([_embedded(context, x) for x in points], 1)
+        key = generator.integers(2**32, size=2, dtype="u4")
+        return walkers.init(context.configuration.surrogate, columns, key)
 
     return jax.tree.map(
         lambda *parts: np.stack(parts), *(block() for _ in range(context.spread.blocks))
     )
 
 
-def _constants(context: Context) -> tuple[Problem, Lanes, np.ndarray]:
-    algorithm, temperature = context.configuration.algorithm, WARMTH * (context.search.scale or 1.0)
-    return algorithm.problem, algorithm.lanes, np.asarray(temperature, algorithm.rates.dtype)
+def _constants(context: Context) -> tuple[Surrogate, Lanes, np.ndarray]:
+    algorithm, scale = context.configuration.algorithm, context.search.scale
+    temperature = np.asarray(WARMTH * (scale or COLD), algorithm.rates.dtype)
+    return context.configuration.surrogate, algorithm.lanes, temperature
 
 
 @outermost_jit
-def _program(constants: tuple[Problem, Lanes, Array], block: Walkers, windows: Array) -> Walkers:
+def _program(constants: tuple[Surrogate, Lanes, Array], block: Walkers, windows: Array) -> Walkers:
     ended = walkers.run(*constants, jax.tree.map(lambda leaf: leaf[0], block), windows)
     return jax.tree.map(lambda leaf: leaf[None], ended)

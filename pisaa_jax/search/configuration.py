@@ -1,6 +1,7 @@
 """What stays the same throughout a search."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -9,6 +10,7 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.composite import Composite, Terms
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
+from pisaa_jax.core.surrogate import Surrogate, surrogate
 from pisaa_jax.methods import Method
 
 
@@ -50,6 +52,10 @@ class Configuration:
     def terms(self) -> Terms | None:
         problem = self.algorithm.problem
         return problem.terms if isinstance(problem, Composite) else None
+
+    @functools.cached_property
+    def surrogate(self) -> Surrogate:
+        return surrogate(self.algorithm.problem)
 
     @property
     def is_constrained(self) -> bool:

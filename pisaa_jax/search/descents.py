@@ -322,9 +322,9 @@ class Polish(Descents):
 def first_descents(context: Context) -> int:
     """From random points, before any verdict. Fewer where each costs more."""
     configuration = context.configuration
-    return (
-        128 if configuration.has_gradient else int(np.clip(200 / configuration.dimension, 12, 100))
-    )
+    if configuration.has_gradient:
+        return 128
+    return int(np.clip(400 / configuration.dimension**2, 12, 100))
 
 
 def _wanted(context: Context, first: float) -> float:

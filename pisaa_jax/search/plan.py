@@ -39,6 +39,7 @@ class Searcher:
         self._in_background, self._refine = in_background, refine
         self.first: Search | None = None  # to begin with, in place of a fresh search
         self._compiling: dict[str, Future[object]] = {}
+        self._is_waiting = False  # for a program, in this round
         self._seconds_left: float | None = None  # when the last step began, if it was a phase's
 
     def init(self) -> Search:
@@ -141,6 +142,8 @@ class Searcher:
             return
         search.round, search.reserve = search.round + 1, schedule.reserve(context)
         search.round_start = search.evaluations
+        if self._is_waiting:  # short first rounds show which of the new phases pay
+            search.seconds = min(search.seconds, schedule.FIRST_SECONDS)
         effort, available = schedule.effort(context), left.minus(search.reserve)
         if not configuration.stops_by_itself:
             by_iterations = (
@@ -148,6 +151,7 @@ class Searcher:
             )
             available = available.least(Budget(evaluations=by_iterations))
         has_chains, has_walkers, is_waiting = self._devices(context, effort, grant)
+        self._is_waiting = is_waiting
         if is_waiting:
             effort = effort._replace(seconds=min(effort.seconds, HOST_SECONDS))
         # The last round is stretched to fit, since one long anneal is worth more than two short.
@@ -297,6 +301,8 @@ class Searcher:
             )
             losses = 0 if search.lowest < before - least else search.losses.get(name, 0) + 1
             search.losses = search.losses | {name: losses}
+            if name == "basin hopping" and not losses:  # which overturns any gain of the anneal
+                search.losses = search.losses | {"anneal": search.losses.get("anneal") or 1}
 
     def _iteration_cost(self, search: Search) -> float:
         costs = self.configuration.move_costs

@@ -8,22 +8,27 @@ import math
 
 from pisaa_jax.core.plan import Budget
 from pisaa_jax.descent import cma
-from pisaa_jax.search import gaussians, ladder, penalties
+from pisaa_jax.search import ladder
 from pisaa_jax.search.annealing import Anneal, OwnAnneal, Quench, Refinement
 from pisaa_jax.search.basin_hopping import BasinHopping
 from pisaa_jax.search.coordinate_search import CoordinateSearch
 from pisaa_jax.search.descents import Hops, Multistart, Polish
-from pisaa_jax.search.gaussians import Averaging, Estimate, GlobalCMA, LocalCMA
+from pisaa_jax.search.evolution import Evolution
+from pisaa_jax.search.gaussians import Averaging, Estimate, GlobalCMA, LocalCMA, fewest_samples
+from pisaa_jax.search.penalties import RaisePenalties
 from pisaa_jax.search.starts import NoiseTest, PrecisionTest, ResolutionTest, Start
 from pisaa_jax.search.state import Context, Phase
 
 GROWTH, LOW_BUDGET_GROWTH = 3, 2  # of the effort so far, in a round
 FIRST_EFFORT = 1000  # evaluations for each coordinate, and for ten more
 LOW_BUDGET_EFFORT = 250  # for each coordinate, and for one more
+LATE = 5000  # likewise
 CHAINS_EFFORT = 20  # for each chain and coordinate, in a first round that has chains
 DEVICE_EFFORT = 8 * FIRST_EFFORT  # a round this long repays compiling the chains
 HOPPING_EFFORT = 128_000  # for each block
 FEWEST_HOPPED = 6  # coordinates, since with fewer restarts find as much
+FEWEST_DESCENTS = 16  # that show a problem to be smooth and simple, if they end alike
+MOST_EVOLVED = 30  # coordinates, beyond which the chains do better
 HOST_OPERATIONS = 30_000  # what NumPy's overhead adds to an evaluation in a descent
 MOST_LOSSES = 3  # rounds in a row in which a phase found nothing lower; each halves its share
 FIRST_SECONDS, SHORTEST_ROUND = 1.0, 0.05  # of a round under a time limit
@@ -32,19 +37,9 @@ Queue = list[tuple[type[Phase], float]]  # with a share of 0 for a phase that ta
 
 FINISHING = (Polish, LocalCMA, ResolutionTest, Refinement, Estimate)  # these may use the reserve
 ON_DEVICE = (Quench, Anneal, OwnAnneal, BasinHopping)
-EXPLORING = (Multistart, Hops, CoordinateSearch, GlobalCMA, Averaging)
-KINDS = {
-    kind.name: kind
-    for kind in (
-        Start,
-        NoiseTest,
-        PrecisionTest,
-        penalties.RaisePenalties,
-        *FINISHING,
-        *ON_DEVICE,
-        *EXPLORING,
-    )
-}
+EXPLORING = (Multistart, Hops, CoordinateSearch, GlobalCMA, Evolution, Averaging)
+PREPARING = (Start, NoiseTest, PrecisionTest, RaisePenalties)
+KINDS = {kind.name: kind for kind in (*PREPARING, *FINISHING, *ON_DEVICE, *EXPLORING)}
 
 
 def phases(context: Context, has_chains: bool, has_walkers: bool) -> Queue:
@@ -55,104 +50,104 @@ def phases(context: Context, has_chains: bool, has_walkers: bool) -> Queue:
     if configuration.has_own_temperature:
         return [(OwnAnneal, 1.0), *finish]
     if not configuration.explores:
-        return [(penalties.RaisePenalties, 0), *anneal, *finish]
+        return [(RaisePenalties, 0), *anneal, *finish]
     if search.noise is not None:
         if search.noise.values.size and search.is_tail:
             return [*anneal, (Estimate, 1.0)]
         return [(GlobalCMA, 0.33), *anneal, (Averaging, 0.63), (Estimate, 0.04)]
 
-    queue: Queue = (
-        [(penalties.RaisePenalties, 0)]
-        if search.round
-        else [(Start, 0), (NoiseTest, 0), (PrecisionTest, 0), (Polish, 0)]
-    )
-    is_first, is_fit = search.round == 0, configuration.terms is not None
-    tests_minima = (
-        configuration.stops_by_itself or is_fit
-    )  # hops expose a false one that many reach
-    if not has_chains and not configuration.is_constrained and not (is_first and tests_minima):
+    opening: Queue = [(RaisePenalties, 0)]
+    if search.round == 0:
+        opening = [(Start, 0), (NoiseTest, 0), (PrecisionTest, 0), (Polish, 0)]
+    is_alone = not has_chains or configuration.is_low_budget
+    host = _on_host(context, has_chains) if is_alone else _beside_chains(context)
+    hopping: Queue = [(Polish, 0), (BasinHopping, 1.0)] * has_walkers
+    return [*opening, *host, (Polish, 0), *anneal, *hopping, *finish]
+
+
+def _on_host(context: Context, has_chains: bool) -> Queue:
+    configuration, is_first = context.configuration, context.search.round == 0
+    # Descents give a verdict its evidence, and are the best method for a fit.
+    favours_descents = configuration.stops_by_itself or configuration.terms is not None
+    queue: Queue = []
+    if not (has_chains or configuration.is_constrained or (is_first and favours_descents)):
         queue += [(CoordinateSearch, 0), (Polish, 0)]
-    if not has_chains or configuration.is_low_budget:
-        queue += [
-            (Multistart, 0.6 if tests_minima else 0.25),
-            (Hops, 0.6 if tests_minima else 0.04),
-        ]
-        queue += [(GlobalCMA, 0.6)] * (not (is_first and configuration.stops_by_itself))
+    if favours_descents:
+        queue += [(Multistart, 0.6), (Hops, 0.6)]
     else:
-        # By evaluations, the host would take far longer over its share than the device does.
-        operations = context.evaluator.operations
-        speed = (
-            1.0
-            if context.budget.seconds < math.inf
-            else operations / (operations + HOST_OPERATIONS)
-        )
-        share = max(speed * (0.3 if is_fit else 0.04), 0.003)
-        queue += [(Multistart, share), (Hops, share)]
-        queue += [
-            (GlobalCMA, 0.25 * max(speed, 0.3))
-        ] * configuration.box.has_walls  # a torus has no middle
-    queue += [(Polish, 0), *anneal]
-    if has_walkers:
-        queue += [(Polish, 0), (BasinHopping, 1.0)]
-    return queue + finish
+        queue += [(Multistart, 0.25), (Hops, 0.04)]
+    if not (is_first and configuration.stops_by_itself):
+        queue += [(GlobalCMA, 0.6)]
+    if lateness(context) > 0.3:
+        queue += [(Polish, 0), (Evolution, min(lateness(context), 2.0))]
+    return queue
+
+
+def _beside_chains(context: Context) -> Queue:
+    configuration, operations = context.configuration, context.evaluator.operations
+    # By evaluations, the host would take far longer over its share than the device does.
+    is_timed = context.budget.seconds < math.inf
+    speed = 1.0 if is_timed else operations / (operations + HOST_OPERATIONS)
+    descents = max(speed * (0.04 if configuration.terms is None else 0.3), 0.003)
+    queue: Queue = [(Multistart, descents), (Hops, descents)]
+    if configuration.box.has_walls:  # a torus has no middle
+        queue += [(GlobalCMA, 0.25 * max(speed, 0.3))]
+        if configuration.dimension <= MOST_EVOLVED:
+            queue += [(Polish, 0), (Evolution, 0.25 * max(speed, 0.03))]
+    return queue
 
 
 def share(context: Context, kind: type[Phase], weight: float) -> float:
-    """An explorer's share follows what it has found lately."""
-    configuration, losses = (
-        context.configuration,
-        min(context.search.losses.get(kind.name, 0), MOST_LOSSES),
-    )
+    """An explorer's share follows what it has found lately, unless its gains come late."""
+    configuration, search = context.configuration, context.search
+    losses = min(search.losses.get(kind.name, 0), MOST_LOSSES)
+    if kind is Anneal and BasinHopping.name in search.phases:
+        return weight * 0.25**losses / 2
+    if kind is BasinHopping:
+        return weight * 0.75**losses
     is_steady = (
-        kind is GlobalCMA and configuration.is_low_budget or context.search.noise is not None
+        search.noise is not None
+        or kind in (Quench, Anneal)
+        or (kind is Evolution and not search.chains)
+        or (kind is GlobalCMA and configuration.is_low_budget and lateness(context) < 1)
+        or (kind is Multistart and configuration.stops_by_itself and not search.chains)
     )
-    is_steady |= kind is Multistart and configuration.stops_by_itself and not context.search.chains
-    if kind is Anneal and "basin hopping" in context.search.phases:
-        return weight * 0.25**losses
-    return weight if is_steady or kind in (Quench, Anneal) else weight * 0.5**losses
+    return weight if is_steady else weight * 0.5**losses
+
+
+def lateness(context: Context) -> float:
+    """The evaluations so far, over those that CMA-ES needs to settle a problem with one funnel."""
+    return context.evaluator.spent / (LATE * (context.configuration.dimension + 1))
 
 
 def effort(context: Context) -> Budget:
     """Of the round that begins, if the budget allowed it; in seconds under a time limit."""
-    configuration, search = context.configuration, context.search
-    growth, size = (
-        LOW_BUDGET_GROWTH
-        if configuration.is_low_budget or search.chains is None and configuration.stops_by_itself
-        else GROWTH,
-        configuration.dimension,
-    )
-    if own := configuration.algorithm.problem.ladder():
-        first = configuration.chains * own[2]
-    elif configuration.wants_chains:
-        first = (
-            configuration.chains
-            * CHAINS_EFFORT
-            * (min(size, 100) + 10)
-            * (1 if configuration.explores else 4)
-        )
-    else:
-        first = (
-            LOW_BUDGET_EFFORT * (size + 1)
-            if configuration.is_low_budget
-            else FIRST_EFFORT * (size + 10)
-        )
+    configuration, search, first = context.configuration, context.search, _first_effort(context)
+    is_open = configuration.stops_by_itself
     if search.noise is not None:
-        return Budget(
-            evaluations=20 * LOW_BUDGET_EFFORT * (size + 1)
-            if configuration.stops_by_itself
-            else math.inf
-        )
-    if (
-        context.budget.seconds < math.inf
-        and not configuration.is_low_budget
-        and not configuration.stops_by_itself
-    ):
+        enough = 20 * LOW_BUDGET_EFFORT * (configuration.dimension + 1)
+        return Budget(evaluations=enough if is_open else math.inf)
+    is_careful = configuration.is_low_budget or (is_open and search.chains is None)
+    growth = LOW_BUDGET_GROWTH if is_careful else GROWTH
+    if context.budget.seconds < math.inf and not (configuration.is_low_budget or is_open):
         if search.round == 0:
             return Budget(evaluations=first, seconds=FIRST_SECONDS)
         return Budget(seconds=max((growth - 1) * search.seconds, SHORTEST_ROUND))
-    if search.round == 0 and configuration.stops_by_itself and not configuration.wants_chains:
+    if search.round == 0 and is_open and not configuration.wants_chains:
         return Budget(evaluations=100 * first)  # this round counts descents
     return Budget(evaluations=max(first, (growth - 1) * context.evaluator.spent))
+
+
+def _first_effort(context: Context) -> int:
+    configuration, size = context.configuration, context.configuration.dimension
+    if own := configuration.algorithm.problem.ladder():
+        return configuration.chains * own[2]
+    if configuration.wants_chains:
+        each = CHAINS_EFFORT * (min(size, 100) + 10) * (1 if configuration.explores else 4)
+        return configuration.chains * each
+    if configuration.is_low_budget:
+        return LOW_BUDGET_EFFORT * (size + 1)
+    return FIRST_EFFORT * (size + 10)
 
 
 def reserve(context: Context) -> Budget:
@@ -161,29 +156,22 @@ def reserve(context: Context) -> Budget:
     if not configuration.descends and not configuration.fits_gaussians:
         return Budget(0, int(min(1, left.evaluations / 2)) * (context.refine is not None), 0)
     ample = 100 * (configuration.dimension + 20) * configuration.step_cost
-    seconds = (
-        0
-        if left.seconds == math.inf
-        else left.seconds / 12
-        if configuration.in_python
-        else min(left.seconds / 6, 0.5)
-    )
-    return Budget(0, int(min(left.evaluations / 12, ample)), seconds)
+    seconds = left.seconds / 12 if configuration.in_python else min(left.seconds / 6, 0.5)
+    evaluations = int(min(left.evaluations / 12, ample))
+    return Budget(0, evaluations, seconds if left.seconds < math.inf else 0)
 
 
 def needs(context: Context, kind: type[Phase], effort: Budget) -> Budget:
     """The allowance of a phase with no share."""
-    if kind is LocalCMA and context.configuration.fits_gaussians:
-        most = (
-            6 * gaussians.fewest_samples(context) * cma.generations(context.configuration.dimension)
-        )
-        is_free = context.configuration.stops_by_itself or not context.configuration.is_low_budget
-        return Budget(
-            math.inf, most if is_free else min(most, effort.evaluations / 2), effort.seconds / 3
-        )
-    return (
-        Budget(math.inf, effort.evaluations / 4, effort.seconds / 4) if kind is Polish else Budget()
-    )
+    configuration = context.configuration
+    if kind is LocalCMA and configuration.fits_gaussians:
+        most: float = 6 * fewest_samples(context) * cma.generations(configuration.dimension)
+        if configuration.is_low_budget and not configuration.stops_by_itself:
+            most = min(most, effort.evaluations / 2)
+        return Budget(math.inf, most, effort.seconds / 3)
+    if kind is Polish:
+        return Budget(math.inf, effort.evaluations / 4, effort.seconds / 4)
+    return Budget()
 
 
 def could_use_chains(context: Context) -> bool:
@@ -194,15 +182,10 @@ def could_use_chains(context: Context) -> bool:
 
 def could_use_walkers(context: Context) -> bool:
     configuration, search = context.configuration, context.search
-    is_smooth = (
-        configuration.has_gradient and bool(search.steepness) and configuration.terms is None
-    )
-    is_rugged = ladder.scale_of_minima(configuration, search) is not None
-    is_large = configuration.dimension >= FEWEST_HOPPED and configuration.traits.sharing
-    return (
-        configuration.explores
-        and could_use_chains(context)
-        and is_smooth
-        and is_rugged
-        and is_large
-    )
+    if not (configuration.explores and configuration.traits.sharing and could_use_chains(context)):
+        return False
+    is_smooth = configuration.has_gradient and bool(search.steepness)
+    is_smooth &= configuration.terms is None
+    is_unknown = search.descents < FEWEST_DESCENTS
+    is_rugged = is_unknown or ladder.scale_of_minima(configuration, search) is not None
+    return is_smooth and is_rugged and configuration.dimension >= FEWEST_HOPPED

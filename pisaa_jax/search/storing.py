@@ -14,7 +14,7 @@ from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.plan import Arrays, Budget
 from pisaa_jax.core.state import LAP, Counts, State
 from pisaa_jax.descent import bfgs, cma, lbfgs, levenberg_marquardt, sqp, sqp_model
-from pisaa_jax.search import chains, descents, gaussians, schedule, walkers
+from pisaa_jax.search import chains, descents, evolution, gaussians, schedule, walkers
 from pisaa_jax.search.archive import Archive, Minimum
 from pisaa_jax.search.configuration import Configuration
 from pisaa_jax.search.state import Chains, Noise, Search
@@ -40,6 +40,7 @@ _CLASSES = {
         *(Search, Archive, Minimum, Budget, Noise, Chains, State, Counts, *schedule.KINDS.values()),
         *(descents.Tags, bfgs.Descent, levenberg_marquardt.Fit, sqp.Descent, sqp_model.Point),
         *(gaussians.Run, cma.Gaussian, walkers.Walkers, walkers.Walker, lbfgs.Descent, lbfgs.Pair),
+        evolution.Population,
     )
 }
 _NAMES = {kind: name for name, kind in _CLASSES.items()}

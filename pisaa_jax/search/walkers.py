@@ -15,26 +15,24 @@ from jax import lax
 
 from pisaa_jax.core.acceptance import finite_or_infinite
 from pisaa_jax.core.lanes import Lanes
-from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import either
 from pisaa_jax.core.random import Random, deal, threefry, to_integer
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
+from pisaa_jax.core.surrogate import Surrogate
 from pisaa_jax.core.vectorising import map_lanes
 from pisaa_jax.descent import lbfgs
 from pisaa_jax.search import perturbations
 
 WINDOW = 10  # steps of descent between two looks at the walkers
-LEVELS, DECAY, GAIN = 12, 0.2, 0.3  # a walker's partition, in temperatures; λ; γ for each hop
+LEVELS, DECAY = 12, 0.2  # a walker's partition, in temperatures; λ
+GAIN = 0.02  # γ for each hop. A quicker bias lifts a walker out before it has searched its funnel
 # In temperatures:
 SETTLED = 0.01  # a descent that falls less in a window has ended; a tenth of it, near a record
 SAME, NEW_LOW, NEAR_RECORD = 0.01, 0.02, 0.3
 HOPE = 6  # windows like the last: a descent that would still be rejected then is given up
-PATIENCE = 300  # hops with no new low, beyond twice those that led to the last; then it restarts
-FIRST_GAINS, FIRST_WINDOWS = (
-    5,
-    500,
-)  # what every perturbation is credited with, so that all are tried
+PATIENCE = 800  # hops with no new low, beyond twice those that led to the last; then it restarts
+FIRST_GAINS, FIRST_WINDOWS = 5, 500  # credited to every perturbation, so that all are tried
 FORGETTING = 1e-4  # of the perturbations' record, in each window
 
 
@@ -61,21 +59,19 @@ class Walkers(NamedTuple):
     windows: Array
 
 
-def init(x: np.ndarray, key: np.ndarray) -> Walkers:
+def init(surrogate: Surrogate, x: np.ndarray, key: np.ndarray) -> Walkers:
     """One walker for each column."""
     infinity, zero = np.full(x.shape[1], np.inf, x.dtype), np.zeros(x.shape[1], "i4")
-    theta, record = (
-        np.zeros((LEVELS, len(zero)), x.dtype),
-        np.zeros((2, perturbations.COUNT), x.dtype),
-    )
+    theta = np.zeros((LEVELS, len(zero)), x.dtype)
+    record = np.zeros((2, surrogate.perturbations or perturbations.COUNT), x.dtype)
     each = Walker(x, infinity, infinity, theta, zero, zero, zero, infinity, infinity)
     return Walkers(each, lbfgs.init(x), record, x[:, 0], infinity[0], key, zero[0])
 
 
 def run(
-    problem: Problem, lanes: Lanes, temperature: Array, walkers: Walkers, windows: Array
+    surrogate: Surrogate, lanes: Lanes, temperature: Array, walkers: Walkers, windows: Array
 ) -> Walkers:
-    box = problem.space
+    problem, box = surrogate.problem, surrogate.problem.space
     assert isinstance(box, Box)
 
     def descend(_: Array, descents: lbfgs.Descent) -> lbfgs.Descent:
@@ -86,7 +82,8 @@ def run(
     def window(_: Array, walkers: Walkers) -> Walkers:
         walkers = walkers._replace(lanes=lax.fori_loop(0, WINDOW, descend, walkers.lanes))
         words = threefry(tuple(walkers.key), (walkers.windows.astype("u4"), np.uint32(0)))
-        return _hopped(box, _with_best(walkers), Random(words, temperature.dtype), temperature)
+        random = Random(words, temperature.dtype)
+        return _hopped(surrogate, box, _with_best(walkers), random, temperature)
 
     return lax.fori_loop(0, windows, window, walkers)
 
@@ -98,7 +95,9 @@ def _with_best(walkers: Walkers) -> Walkers:
     return walkers._replace(x=x, energy=energy)
 
 
-def _hopped(box: Box, walkers: Walkers, random: Random, temperature: Array) -> Walkers:
+def _hopped(
+    surrogate: Surrogate, box: Box, walkers: Walkers, random: Random, temperature: Array
+) -> Walkers:
     """Judge the descents that have ended, and perturb those walkers again."""
     old, lanes, count = walkers.each, walkers.lanes, len(walkers.each.energy)
     gaps = jnp.abs(lanes.energy[None] - old.energy[:, None])
@@ -106,9 +105,8 @@ def _hopped(box: Box, walkers: Walkers, random: Random, temperature: Array) -> W
     judge = map_lanes(functools.partial(_judged, temperature=temperature))
     each, has_ended, has_gained = judge(old, lanes.x, lanes.energy, is_taken)
 
-    made = (old.perturbation[:, None] == jnp.arange(perturbations.COUNT)[None]) & (
-        old.energy < jnp.inf
-    )[:, None]
+    numbers = jnp.arange(walkers.record.shape[1])
+    made = (old.perturbation[:, None] == numbers[None]) & (old.energy < jnp.inf)[:, None]
     record = jnp.stack([(made & has_gained[:, None]).sum(0), made.sum(0)])
     gains, windows = record = (1 - FORGETTING) * walkers.record + record
     chances = jnp.cumsum(((gains + FIRST_GAINS) / (windows + FIRST_WINDOWS)) ** 2)
@@ -120,15 +118,17 @@ def _hopped(box: Box, walkers: Walkers, random: Random, temperature: Array) -> W
         number = jnp.sum(chances[:-1] < random.uniform() * chances[-1], dtype="i4")
         is_stuck = walker.hops > PATIENCE + 2 * walker.hops_to_lowest
         restarts = is_due & (is_stuck | (walker.energy == jnp.inf))
-        x = perturbations.perturbed(box, random, number, walker.x, partner)
-        anywhere = box.draw(random)
+        if surrogate.perturbations:
+            x = surrogate.perturbed(random, number, walker.x)
+        else:
+            x = perturbations.perturbed(box, random, number, walker.x, partner)
+        anywhere = surrogate.draw(random)
+        x = jnp.where(restarts & jnp.isfinite(anywhere), anywhere, x)
         perturbed = walker._replace(
             perturbation=number, leeway=-jnp.log(random.uniform()), earlier=jnp.inf
         )
         walker = forgetting(either(is_due, perturbed, walker), restarts)
-        return walker, lbfgs.restarted(
-            lane, jnp.where(restarts & jnp.isfinite(anywhere), anywhere, x), is_due
-        )
+        return walker, lbfgs.restarted(lane, x, is_due)
 
     choice, *words = deal(random.bits((1, 2)), count, 14)[1]
     partners = each.x[:, to_integer(choice, count)]
@@ -161,14 +161,14 @@ def _judged(
         x=jnp.where(moves, x, old.x),
         energy=held,
         lowest=jnp.minimum(old.lowest, held),
-        # The bias may cancel the temperature's pull, but not turn it round.
-        theta=jnp.clip(theta - theta[-1], 0, LEVELS - levels),
+        # The bias may cancel the temperature's pull, but not turn it round. A new low clears it.
+        theta=jnp.clip(theta - theta[-1], 0, LEVELS - levels) * ~is_new_low,
         hops=hops,
         hops_to_lowest=jnp.where(is_new_low, hops, old.hops_to_lowest),
         earlier=energy,
     )
     # After a restart any perturbation gains.
-    return new, has_ended, is_new_low & (hops > PATIENCE / 4)
+    return new, has_ended, is_new_low & (hops > PATIENCE / 10)
 
 
 def forgetting(walker: Walker, forgets: Array) -> Walker:

@@ -1,67 +1,67 @@
-"""The defaults with one part removed, at equal evaluations on one core.
+"""Whether θ and the other parts pay: the defaults with one removed, at equal evaluations.
 
-A cell is the mean distance above the best known energy, with its standard error.
+A cell is the mean distance above the best known energy with its standard error, and the runs that
+reach it. Each cell runs in a process of its own, on one core.
 """
 
 import argparse
-import contextlib
-from unittest import mock
+import multiprocessing
 
 import numpy as np
 
-import pisaa_jax as pj
 from benchmarks import common, suite
-from pisaa_jax.api import searching
-from pisaa_jax.search import annealing, kicks, programs, walking
+
+NEAR = 0.002
 
 
-def _mutations(objective, original=searching.default_moves):
-    return [move for move in original(objective) if not move.partners]
+def no_theta():
+    import pisaa_jax as pj
+    from pisaa_jax.api import searching
+    from pisaa_jax.search import walkers
+
+    searching.GENTLE_GAIN, walkers.GAIN = pj.schedules.gain(high=0.0), 0.0
 
 
-def _alone(box, random, number, x, partner, original=kicks.kicked):
-    return original(box, random, number, x, x)
+def no_walkers():
+    from pisaa_jax.search import schedule
+
+    schedule.could_use_walkers = lambda context: False
 
 
-# Each with the programs that hold the constant, and must compile anew.
-ABLATIONS = {
-    "defaults": (contextlib.nullcontext(), ()),
-    "no θ in anneals": (
-        mock.patch.object(searching, "GENTLE_GAIN", pj.schedules.gain(high=0.0)),
-        (),
-    ),
-    "no θ in walks": (mock.patch.object(walking, "GAIN", 0.0), [walking.run]),
-    "walkers may coincide": (mock.patch.object(walking, "SAME", 0.0), [walking.run]),
-    "walkers share nothing": (mock.patch.object(kicks, "kicked", _alone), [walking.run]),
-    "no selection": (mock.patch.object(annealing, "REPLACED", 0), [programs.turn]),
-    "no walkers": (mock.patch.object(searching, "WALKERS", 0), ()),
-    "no crossovers in anneals": (mock.patch.object(searching, "default_moves", _mutations), ()),
-}
+def no_anneal():
+    from pisaa_jax.search import annealing
+
+    annealing.Anneal.begin = annealing.Quench.begin = lambda phase, context: False
 
 
-def energies(problem, ablation, seeds, evaluations):
-    patch, stale = ABLATIONS[ablation]
-    kept = {key: program for key, program in programs._programs.items() if key[0] not in stale}
-    keywords = {"max_evaluations": evaluations, "replicates": 1}
-    afresh = mock.patch.dict(programs._programs, kept, clear=True)
-    with patch, afresh if stale else contextlib.nullcontext():
-        return [pj.minimize(problem, seed=300 + seed, **keywords).fun for seed in range(seeds)]
+PARTS = {"defaults": tuple, "no θ": no_theta, "no walkers": no_walkers, "no anneal": no_anneal}
+
+
+def cell(name, part, seeds, evaluations):
+    import pisaa_jax as pj
+
+    PARTS[part]()
+    problem, best = suite.problem(name), suite.best_known(name)
+    keywords = {"max_evaluations": evaluations, "replicates": 1, "target": best + NEAR}
+    gaps = (
+        np.array([pj.minimize(problem, seed=300 + n, **keywords).fun for n in range(seeds)]) - best
+    )
+    error = gaps.std(ddof=1) / seeds**0.5
+    return f"{gaps.mean():.3f} ± {error:.3f}, {np.sum(gaps <= NEAR)} of {seeds}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["AB 2-D 34", "AB 3-D 21", "2H3S"])
-    parser.add_argument("--seeds", type=int, default=8)
-    parser.add_argument("--evaluations", type=float, default=2e6)
-    parser.add_argument("--parts", nargs="+", choices=ABLATIONS, default=list(ABLATIONS))
+    parser.add_argument("names", nargs="*", default=["AB 2-D 21", "Lennard-Jones 38"])
+    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--evaluations", type=float, default=4e6)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     given = parser.parse_args()
-    common.print_machine()
-    for name in given.names:
-        common.print_header(name, "Above the best known")
-        problem, best = suite.problem(name), suite.best_known(name) or 0
-        for part in given.parts:
-            gaps = np.subtract(energies(problem, part, given.seeds, given.evaluations), best)
-            common.print_row(part, f"{gaps.mean():.2f} ± {gaps.std(ddof=1) / len(gaps) ** 0.5:.2f}")
+    common.print_header("Problem", *given.parts)
+    with multiprocessing.get_context("spawn").Pool(common.cores(), maxtasksperchild=1) as pool:
+        for name in given.names:
+            runs = [(name, part, given.seeds, given.evaluations) for part in given.parts]
+            common.print_row(name, *pool.starmap(cell, runs, 1))
 
 
 if __name__ == "__main__":

@@ -49,9 +49,8 @@ def scipy_method(
 
     Examples:
         >>> import scipy.optimize, pisaa_jax as pj
-        >>> result = scipy.optimize.minimize(
-        ...     lambda x: ((x - 1.5) ** 2).sum(), [0, 0], bounds=[(-5, 5)] * 2, method=pj.scipy_method
-        ... )
+        >>> bowl, bounds = lambda x: ((x - 1.5) ** 2).sum(), [(-5, 5)] * 2
+        >>> result = scipy.optimize.minimize(bowl, [0, 0], bounds=bounds, method=pj.scipy_method)
         >>> result.x.round(4).tolist()
         [1.5, 1.5]
     """

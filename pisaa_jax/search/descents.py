@@ -13,10 +13,12 @@ from pisaa_jax.search import speculation, starts
 from pisaa_jax.search.archive import Finish, Minimum, are_close
 from pisaa_jax.search.state import Context, Phase
 
-MOST_LANES = 32
+MOST_LANES, LEAST_LANES = 32, 8
+# Before any verdict, descents go on while they are cheap: for each coordinate and one more; in all.
+FIRST_EVALUATIONS, MOST_FIRST_DESCENTS = 1000, 256
 MOST_SCREENED, MOST_SCREENED_IN_PYTHON, SCREENING_OPERATIONS = 4096, 100, 3e7  # for one start
 FEW_COORDINATES = 6  # with more, random points are too far apart for screening to show much
-KEPT_DEPTHS = 256
+MOST_ENDS, MOST_ELEMENTS = 256, 2**20  # that are kept
 # A descent is given up if a window of steps gains less than these shares of its gap to the best:
 HOPELESS, CRAWLING, WINDING_UP = 1e-2, 1e-4, 0.3
 SETTLED = 1e-5  # one that gains less than this is as good as finished
@@ -127,7 +129,7 @@ class Descents(Phase):
         is_needed = context.configuration.stops_by_itself or isinstance(self, Polish)
         return not is_needed and lowest >= archive.best_energy - archive.tolerance(lowest)
 
-    def is_evidence(self, context: Context, tags: Tags, energy: float) -> bool:
+    def is_evidence(self, context: Context, tags: Tags, x: np.ndarray, energy: float) -> bool:
         """Whether this end counts as a random descent's."""
         return False
 
@@ -209,7 +211,7 @@ class Descents(Phase):
             )
             if isinstance(lanes, sqp.Descent) and energy <= search.archive.best_energy:
                 search.multipliers = np.nan_to_num(np.abs(lanes.multipliers[row]), posinf=0)
-            is_direct = self.is_evidence(context, own, energy)
+            is_direct = self.is_evidence(context, own, x, energy)
             # On a plateau, starts that tie without having moved have not found anything.
             if (
                 energy < own.first
@@ -227,7 +229,12 @@ class Multistart(Descents):
     name = "multistart"
 
     def still_wanted(self, context: Context) -> float:
-        return _wanted(context, first_descents(context) - self.started)
+        running = 0 if self.tags is None else len(self.tags.steps)
+        least = FIRST_EVALUATIONS * (context.configuration.dimension + 1)
+        is_cheap = context.used.evaluations < least and self.started < MOST_FIRST_DESCENTS
+        return _wanted(
+            context, max(first_descents(context) - self.started, is_cheap * (LEAST_LANES - running))
+        )
 
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         configuration, search = context.configuration, context.search
@@ -244,12 +251,12 @@ class Multistart(Descents):
             )
         return x, np.concatenate([search.new_origins(1) for _ in x]), kind % 2 == 0
 
-    def is_evidence(self, context: Context, tags: Tags, energy: float) -> bool:
+    def is_evidence(self, context: Context, tags: Tags, x: np.ndarray, energy: float) -> bool:
         search = context.search
         search.descents += 1
         search.uniform_descents += int(tags.is_uniform)
-        if len(search.depths) < KEPT_DEPTHS:
-            search.depths += (float(energy),)
+        if len(search.ends) < min(MOST_ENDS, max(MOST_ELEMENTS / x.size, 8)):
+            search.ends += (Minimum(x.copy(), float(energy), (int(tags.origin),)),)
         return True
 
 
@@ -279,35 +286,18 @@ class Polish(Descents):
     resumed: float = np.inf  # the energy of the unfinished minimum that it last went on from
 
     def begin(self, context: Context) -> bool:
-        configuration, search, archive = (
-            context.configuration,
-            context.search,
-            context.search.archive,
-        )
+        configuration, search = context.configuration, context.search
         by_energy = {minimum.energy: minimum for minimum in reversed(search.candidates)}
         candidates, search.candidates = [by_energy[energy] for energy in sorted(by_energy)], ()
         if configuration.is_constrained and candidates:
             search.suspects = np.array([minimum.x for minimum in candidates[:MOST_LANES]])
         if not configuration.descends:
             return _keep_as_they_are(context, candidates)
-        if configuration.is_low_budget and not configuration.stops_by_itself:
-            lowest = min([archive.best_energy, *(minimum.energy for minimum in candidates)])
-            given = [
-                minimum for minimum in candidates if minimum.origins[0] < configuration.replicates
-            ]
-            is_worth = lambda minimum: minimum.energy <= lowest or configuration.is_constrained  # noqa: E731
-            candidates = [
-                *filter(is_worth, candidates[:2]),
-                *(m for m in given[:1] if not is_worth(m)),
-            ]
-        best = archive.minima[0] if archive.minima else None
-        if (
-            best
-            and best.finish == Finish.ABANDONED
-            and best.energy < self.resumed - archive.tolerance(best.energy)
-        ):
-            candidates, self.resumed = [best, *candidates], best.energy
-        self.waiting = tuple(candidates[:MOST_LANES])
+        self.waiting = tuple(_worth_polishing(context, candidates))
+        for best in search.archive.minima[:1]:
+            is_new = best.energy < self.resumed - search.archive.tolerance(best.energy)
+            if best.finish == Finish.ABANDONED and is_new:
+                self.waiting, self.resumed = (best, *self.waiting), best.energy
         return super().begin(context)
 
     def still_wanted(self, context: Context) -> float:
@@ -324,7 +314,7 @@ def first_descents(context: Context) -> int:
     configuration = context.configuration
     if configuration.has_gradient:
         return 128
-    return int(np.clip(400 / configuration.dimension**2, 12, 100))
+    return int(np.clip(300 / configuration.dimension**2, 12, 75))
 
 
 def _wanted(context: Context, first: float) -> float:
@@ -373,6 +363,18 @@ def _note_steepness(context: Context, gradients: np.ndarray, energies: np.ndarra
         )
     elif np.isfinite(energies).any():
         context.search.steepness = 0.0
+
+
+def _worth_polishing(context: Context, candidates: list[Minimum]) -> list[Minimum]:
+    """The lowest, and each replicate's. On a small budget, only a new best one, and `x0`."""
+    configuration, replicates = context.configuration, context.configuration.replicates
+    if not configuration.is_low_budget or configuration.stops_by_itself:
+        firsts = {m.origins[0] % replicates: m.energy for m in reversed(candidates)}.values()
+        return [m for rank, m in enumerate(candidates) if rank < MOST_LANES or m.energy in firsts]
+    lowest = min([context.search.archive.best_energy, *(m.energy for m in candidates)])
+    chosen = [m for m in candidates[:2] if m.energy <= lowest or configuration.is_constrained]
+    given = [m for m in candidates if m.origins[0] < replicates][:1]
+    return chosen + [m for m in given if all(m is not other for other in chosen)]
 
 
 def _keep_as_they_are(context: Context, candidates: list[Minimum]) -> bool:

@@ -17,6 +17,7 @@ MOST_SAMPLES, CHEAP_SAMPLES = 2048, 32  # in a generation; the fewest, where ove
 FLAT_GENERATIONS = 6  # in which the better half all tie, before it ends
 STAGNANT_WINDOWS = 5
 HOPELESS = 0.03  # of the gap to the best known energy: less progress than this in a window
+CONTRACTED = 0.02  # of that gap: a spread of energies that will not close it
 SIGNAL_TO_NOISE = 2.5  # the least spread of energies that still ranks the samples
 
 
@@ -68,6 +69,8 @@ def evolved(context: Context, old: Run, to_beat: float, noise: float = 0.0) -> R
 
     if run.flat >= FLAT_GENERATIONS:
         run.finish = Finish.REFINED
+    elif 0 < spread < CONTRACTED * (lowest - to_beat) and run.generation > dimension:
+        run.finish = Finish.ABANDONED
     elif run.generation % int(10 + 30 * dimension / run.samples) == 0:
         progress = run.window_level - run.level
         run.stagnant, run.window_level = (
@@ -99,11 +102,13 @@ def fewest_samples(context: Context) -> int:
 
 @dataclasses.dataclass
 class GlobalCMA(Phase):
-    """From random points, with more samples at each restart."""
+    """From random points, with more samples at each restart; and narrower runs in between."""
 
     name = "global CMA-ES"
     run: Run | None = None
     samples: int = 0
+    runs: int = 0
+    tried: tuple[int, ...] = ()  # the origins of the descents that runs have started from
     penalties: np.ndarray | None = None  # under which the run in hand began
 
     def begin(self, context: Context) -> bool:
@@ -127,22 +132,51 @@ class GlobalCMA(Phase):
             context.suggest(self.run.x, self.run.energy, self.run.origin)
 
     def _restarted(self, context: Context) -> Run:
-        configuration, search, box = (
-            context.configuration,
-            context.search,
-            context.configuration.box,
-        )
+        self.runs, has_minima = self.runs + 1, bool(context.search.archive.minima)
+        if has_minima and context.configuration.stops_by_itself:
+            run = self._in_another_funnel(context) if self.runs % 3 else None
+            return run or self._anywhere(context)
+        is_near = has_minima and self.runs > 1 and self.runs % 2 == 1
+        return self._near_the_best(context) if is_near else self._anywhere(context)
+
+    def _anywhere(self, context: Context) -> Run:
+        configuration, search = context.configuration, context.search
+        box, fewest = configuration.box, fewest_samples(context)
         growth, share = (2, 0.7) if configuration.is_low_budget else (4, 0.4)
-        affordable = (
-            share * context.affordable(context.left) / cma.generations(configuration.dimension)
-        )
+        generations = cma.generations(configuration.dimension)
+        affordable = share * context.affordable(context.left) / generations
+        # Descents settle what the smallest Gaussian could, so a budget starts with a larger one.
+        first = fewest if configuration.stops_by_itself else min(0.6 * affordable, 3 * fewest)
         self.samples = int(
-            max(fewest_samples(context), min(growth * self.samples, affordable, MOST_SAMPLES))
+            max(fewest, min(growth * self.samples or first, affordable, MOST_SAMPLES))
         )
         mean = starts.uniform(configuration, search.generator, 1)[0]
         middle = np.where(np.isfinite(box.upper - box.lower), (box.lower + box.upper) / 2, mean)
         gaussian = cma.init(middle + 0.8 * (mean - middle), GLOBAL_SPREAD)
         return Run(gaussian, self.samples, int(search.new_origins(1)[0]), mean)
+
+    def _in_another_funnel(self, context: Context) -> Run | None:
+        """Wide Gaussians all end in the widest funnel. So start from the end of a descent that is
+        low for its distance from the best minimum."""
+        box, best = context.configuration.box, context.search.archive.minima[0]
+        ends = [end for end in context.search.ends if end.origins[0] not in self.tried]
+        if not ends:
+            return None
+        squares = np.sum(box.displacement(np.array([end.x for end in ends]), best.x, np) ** 2, 1)
+        slopes = (np.array([end.energy for end in ends]) - best.energy) / squares
+        is_far = squares >= max(np.median(squares), GLOBAL_SPREAD**2)
+        if not is_far.any():
+            return None
+        x, _, origins, *_ = ends[np.where(is_far, slopes, np.inf).argmin()]
+        self.tried += origins
+        return Run(cma.init(x, GLOBAL_SPREAD / 3), 2 * fewest_samples(context), origins[0], x)
+
+    def _near_the_best(self, context: Context) -> Run:
+        """For a function that is rugged at small scales too."""
+        x, _, origins, *_ = context.search.archive.minima[0]
+        spread = GLOBAL_SPREAD * 0.1 ** context.search.generator.uniform(1, 3)
+        samples = max(fewest_samples(context), self.samples // 2)
+        return Run(cma.init(x, spread), samples, origins[0], x)
 
 
 @dataclasses.dataclass

@@ -48,7 +48,7 @@ def felt(configuration: Configuration, energies: Array) -> Array:
 
 def scale_of_minima(configuration: Configuration, search: Search) -> float | None:
     """From where random descents ended, if that was at several depths."""
-    depths = _distinct(search, np.sort(search.depths))
+    depths = _distinct(search, np.sort([end.energy for end in search.ends]))
     return float(felt(configuration, depths)) if len(depths) >= 4 else None
 
 

@@ -8,8 +8,9 @@ import math
 
 from pisaa_jax.core.plan import Budget
 from pisaa_jax.descent import cma
-from pisaa_jax.search import ladder
+from pisaa_jax.search import ladder, verdict
 from pisaa_jax.search.annealing import Anneal, OwnAnneal, Quench, Refinement
+from pisaa_jax.search.archive import Finish
 from pisaa_jax.search.basin_hopping import BasinHopping
 from pisaa_jax.search.coordinate_search import CoordinateSearch
 from pisaa_jax.search.descents import Hops, Multistart, Polish
@@ -22,7 +23,7 @@ from pisaa_jax.search.state import Context, Phase
 GROWTH, LOW_BUDGET_GROWTH = 3, 2  # of the effort so far, in a round
 FIRST_EFFORT = 1000  # evaluations for each coordinate, and for ten more
 LOW_BUDGET_EFFORT = 250  # for each coordinate, and for one more
-LATE = 5000  # likewise
+LATE = 10_000  # likewise
 CHAINS_EFFORT = 20  # for each chain and coordinate, in a first round that has chains
 DEVICE_EFFORT = 8 * FIRST_EFFORT  # a round this long repays compiling the chains
 HOPPING_EFFORT = 128_000  # for each block
@@ -66,7 +67,8 @@ def phases(context: Context, has_chains: bool, has_walkers: bool) -> Queue:
 
 
 def _on_host(context: Context, has_chains: bool) -> Queue:
-    configuration, is_first = context.configuration, context.search.round == 0
+    configuration, search = context.configuration, context.search
+    is_first = search.round == 0
     # Descents give a verdict its evidence, and are the best method for a fit.
     favours_descents = configuration.stops_by_itself or configuration.terms is not None
     queue: Queue = []
@@ -75,12 +77,21 @@ def _on_host(context: Context, has_chains: bool) -> Queue:
     if favours_descents:
         queue += [(Multistart, 0.6), (Hops, 0.6)]
     else:
-        queue += [(Multistart, 0.25), (Hops, 0.04)]
+        queue += [(Multistart, 0.25 if is_first else 2.0 if _descents_lead(context) else 0.1)]
+        queue += [(Hops, 0.04)]
     if not (is_first and configuration.stops_by_itself):
-        queue += [(GlobalCMA, 0.6)]
-    if lateness(context) > 0.3:
+        is_due = configuration.stops_by_itself and verdict.may_have_funnels(configuration, search)
+        queue += [(GlobalCMA, 3.0 if is_due and search.round == 1 else 0.6)]
+    if lateness(context) > 0.5:
         queue += [(Polish, 0), (Evolution, min(lateness(context), 2.0))]
     return queue
+
+
+def _descents_lead(context: Context) -> bool:
+    """Whether one from a random point found the best minimum, and CMA-ES has found no funnel."""
+    search, minima = context.search, context.search.archive.minima
+    is_theirs = bool(minima) and minima[0].finish == Finish.SMOOTH and minima[0].direct_hits > 0
+    return is_theirs and search.losses.get(GlobalCMA.name, 0) > 0 and lateness(context) < 0.2
 
 
 def _beside_chains(context: Context) -> Queue:

@@ -94,7 +94,7 @@ class Search:
     candidates: tuple[Minimum, ...] = ()  # points to descend from
     descents: int = 0  # from random points, that have ended at a finite energy
     uniform_descents: int = 0  # those of them from a plain uniform point
-    depths: tuple[float, ...] = ()  # where the first of them ended
+    ends: tuple[Minimum, ...] = ()  # of the first of them
     steepness: float | None = None  # the typical gradient at a random point
     scale: float | None = None  # the temperature at which basins start to trap
     chains: Chains | None = None

@@ -15,6 +15,7 @@ from pisaa_jax.search.state import Search
 
 FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
 MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
+RUGGED = 10  # minima
 QUIET = 2  # the least ratio of the effort so far to that at which the best minimum was found
 TARGET_PATIENCE = 100  # times the first round's effort
 # With no budget, the search gives up after this many evaluations for each coordinate and one more:
@@ -57,6 +58,11 @@ def evidence(search: Search) -> Evidence:
     )
 
 
+def may_have_funnels(configuration: Configuration, search: Search) -> bool:
+    """Descents agree on the widest, so CMA-ES must look at the others. A fit's slopes see further."""
+    return len(search.archive.minima) >= RUGGED and configuration.terms is None
+
+
 def outcome(configuration: Configuration, search: Search) -> str | None:
     """Why a search with no budget should stop after this round, if it should."""
     if search.noise is not None and search.noise.values.size:
@@ -66,22 +72,15 @@ def outcome(configuration: Configuration, search: Search) -> str | None:
     needed = max(FEWEST_HITS, MOST_HITS * math.sqrt(seen.unseen / rounds))
     is_quiet = spent >= QUIET * search.found_at or seen.agreeing >= 2 * max(needed, MANY_HITS)
     # A target that is not yet reached says that there is more to find.
-    if (
-        seen.agreeing >= needed
-        and is_quiet
-        and not seen.is_mere_tie
-        and (rounds > TARGET_PATIENCE or configuration.target is None)
-    ):
+    is_patient = configuration.target is not None and rounds <= TARGET_PATIENCE
+    is_early = is_patient or (search.round == 0 and may_have_funnels(configuration, search))
+    if seen.agreeing >= needed and is_quiet and not (seen.is_mere_tie or is_early):
         return "converged"
-    most = (
-        MOST_EFFORT_IN_PYTHON * (size + 1) if configuration.in_python else MOST_EFFORT * (size + 10)
-    )
-    most = min(most, MOST_WORK / size)
+    most = MOST_EFFORT * (size + 10)
+    if configuration.in_python:
+        most = MOST_EFFORT_IN_PYTHON * (size + 1)
     is_barren = search.lowest == math.inf and search.round >= 2 + 2 * configuration.is_constrained
-    if 2 * spent < most and not is_barren:
+    if 2 * spent < min(most, MOST_WORK / size) and not is_barren:
         return None
-    return (
-        "converged"
-        if seen.agreeing >= 2 and spent >= QUIET * search.found_at and not seen.is_mere_tie
-        else "effort"
-    )
+    is_confirmed = seen.agreeing >= (2 if is_quiet else FEWEST_HITS) and not seen.is_mere_tie
+    return "converged" if is_confirmed else "effort"

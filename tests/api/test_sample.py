@@ -97,7 +97,8 @@ def test_stuck_chains_are_diagnosed():
         moves=[pj.moves.metropolis(1e-4)],
         iterations=2000,
     )
-    assert stuck.ess < 100 and any("effective sample size" in note for note in stuck.diagnostics)
+    assert stuck.ess < 1.5 * stuck.settings["replicates"] * 32  # each chain is worth one draw
+    assert any("effective sample size" in note for note in stuck.diagnostics)
 
 
 def test_modes_are_found_without_a_gradient():

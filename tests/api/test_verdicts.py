@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from benchmarks import nist
+from benchmarks import nist, traps
 from pisaa_jax.api.settings import ACCELERATOR_REPLICATES
 from tests.helpers import SEED, rugged
 
@@ -60,6 +60,49 @@ def test_one_search_alone_is_never_called_converged():
     assert "Converged" in result.message and result.agreeing >= 2 and not result.diagnostics
 
 
+@pytest.mark.parametrize("seed", range(SEED, SEED + 5))
+def test_a_narrow_well_beside_a_valley(seed):
+    def well(x):
+        valley = 74 + 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        return valley - 400 * np.exp(-np.sum((x + 1) ** 2) / 0.1)
+
+    assert in_python(well, [(-2, 2)] * 2, seed=seed).fun == pytest.approx(34.04, abs=0.01)
+
+
+def test_descents_that_stall_on_a_ridge_are_not_called_converged():
+    def bukin(x):
+        return 100 * abs(x[1] - 0.01 * x[0] ** 2) ** 0.5 + 0.01 * abs(x[0] + 10)
+
+    result = in_python(bukin, [(-15, -5), (-3, 3)])
+    assert result.fun < 1e-6 or "ridge" in result.diagnostics[0]
+
+
+def test_a_needle_is_found_or_the_message_gives_the_smallest_basin_seen():
+    def damavandi(x):
+        return (1 - abs(np.prod(np.sinc(x - 2))) ** 5) * (2 + (x[0] - 7) ** 2 + 2 * (x[1] - 7) ** 2)
+
+    result = in_python(damavandi, [(0, 14)] * 2)
+    assert result.fun < 1e-6 or "of the box could have been missed" in result.message
+
+
+def test_a_narrow_funnel_beside_a_wide_one():
+    generators = [np.random.default_rng([SEED, n]) for n in range(6)]
+    ends = [in_python(traps.false_funnel(each, 4), [(-1, 1)] * 4).fun for each in generators]
+    assert np.sum(np.less(ends, traps.RIGHT)) >= 5  # about one in fifty is missed
+
+
+def test_minima_are_distinct_in_order_and_count_their_hits():
+    def tilted(x):
+        return (x[0] ** 2 - 1) ** 2 + (x[1] ** 2 - 1) ** 2 + 0.1 * x[0] + 0.2 * x[1]
+
+    result = in_python(tilted, [(-2, 2)] * 2)
+    minima = result.minima
+    np.testing.assert_array_equal(np.sign(minima.x), [[-1, -1], [1, -1], [-1, 1], [1, 1]])
+    np.testing.assert_allclose(minima.fun, [tilted(x) for x in minima.x])
+    assert minima.fun[0] == result.fun and minima.hits[0] == result.agreeing
+    assert minima.hits.min() >= 3
+
+
 def test_nan_gets_a_note_only_where_it_hampered_the_search():
     def flaky(x):
         return np.sum((x - CENTRE) ** 2) if hash(tuple(x)) % 5 == 0 else np.nan
@@ -93,6 +136,15 @@ def test_nists_traps(name, data_folder):
 def test_chains_caught_in_clashes_do_not_set_the_temperature(optimised):
     keywords = {"method": "psaa", "iterations": 20_000, "polish": False, "seed": SEED}
     assert pj.minimize(pj.problems.ab_protein(21), **keywords).fun < -5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["saa", "asamc"])
+def test_a_single_chain_gets_a_sound_ladder(method, optimised):
+    protein, keywords = pj.problems.ab_protein(21), {"iterations": 20_000, "polish": False}
+    runs = [pj.minimize(protein, method=method, seed=SEED + n, **keywords) for n in range(6)]
+    assert np.median([run.fun for run in runs]) < -4
+    assert all(1e-3 < run.trace.temperature[-1] < 10 for run in runs)
 
 
 @pytest.mark.slow

@@ -198,14 +198,15 @@ def test_a_full_disk_leaves_the_last_good_file(saved, monkeypatch):
     assert saved.read_bytes() == before and os.listdir(saved.parent) == ["run.npz"]
 
 
-def test_a_version_2_file_has_the_stated_members_and_resumes(tmp_path):
-    path = shutil.copy(ROOT / "tests" / "data" / "version-2.npz", tmp_path / "run.npz")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_file_has_the_stated_members_and_resumes(version, tmp_path):
+    path = shutil.copy(ROOT / "tests" / "data" / f"version-{version}.npz", tmp_path / "run.npz")
     header, arrays = read_checkpoint(path)
     result = small_run(path, iterations=300)
-    assert header["version"] == 2 and result.nit == 300 and result.nfev > header["evaluations"]
-    assert result.fun <= arrays["best_energy"].min() + 1e-12
-    manual = (ROOT / "docs" / "formats.md").read_text(encoding="utf-8")
-    assert set(read_checkpoint(path)[1]) == set(arrays) and all(f"`{n}`" in manual for n in arrays)
+    assert header["version"] == version and result.nit == 300
+    assert result.nfev > header["evaluations"] and result.fun <= arrays["best_energy"].min() + 1e-12
+    manual, written = (ROOT / "docs" / "formats.md").read_text("utf-8"), read_checkpoint(path)[1]
+    assert set(written) >= set(arrays) and all(f"`{name}`" in manual for name in written)
 
 
 def test_a_finished_version_1_file_gives_its_result(saved):

@@ -7,6 +7,7 @@ import pytest
 
 import pisaa_jax as pj
 from pisaa_jax.core.random import Random
+from pisaa_jax.core.surrogate import Surrogate, surrogate
 from pisaa_jax.descent import lbfgs
 from pisaa_jax.search import perturbations, walkers
 from tests.helpers import SEED
@@ -48,7 +49,8 @@ def test_every_perturbation_moves_the_point_and_keeps_to_the_box():
 
 def test_a_walker_refuses_a_minimum_that_another_holds_and_its_bias_lifts_it():
     x = jnp.zeros(2)
-    walker = jax.tree.map(lambda a: a[..., 0], walkers.init(np.zeros((2, 1), "f4"), None).each)
+    first = walkers.init(Surrogate(None), np.zeros((2, 1), "f4"), None)
+    walker = jax.tree.map(lambda a: a[..., 0], first.each)
     walker = walker._replace(energy=1.0, lowest=1.0, leeway=0.5)
     judged = jax.jit(walkers._judged)
 
@@ -57,9 +59,31 @@ def test_a_walker_refuses_a_minimum_that_another_holds_and_its_bias_lifts_it():
 
     assert after(walker, 0.0).energy == 0 and after(walker, 0.0, is_taken=True).energy == 1
     held = []
-    for _ in range(12):
+    for _ in range(int(3 / walkers.GAIN)):
         held.append(float((walker := after(walker, 3.0)).energy))
-    assert held[0] == 1 and held[-1] == 3 and walker.lowest == 1
+    assert held[20] == 1 and held[-1] == 3 and walker.lowest == 1
+
+
+def test_the_spring_chain_has_the_proteins_energy_and_gives_its_angles_back():
+    protein = pj.problems.ab_protein(13, 3)
+    chain, x = surrogate(protein), pj.minimize(protein, max_evaluations=3000, seed=SEED).x
+    y = chain.embedded(protein, x)
+    assert chain.problem.evaluate(y) == pytest.approx(protein.exact_energy(x), abs=1e-3)
+    stretched = y + np.random.default_rng(SEED).normal(0, 0.003, y.size)
+    back = chain.projected(protein, stretched)
+    np.testing.assert_allclose(protein.coordinates(back), protein.coordinates(x), atol=0.1)
+
+    numbers = np.arange(40, dtype="i4") % chain.perturbations
+    words = np.random.default_rng(SEED).integers(2**32, size=(2, 40), dtype="u4")
+    perturb = jax.vmap(lambda a, b, n: chain.perturbed(Random((a, b), "f4"), n, jnp.asarray(y)))
+    assert (np.abs(jax.jit(perturb)(*words, numbers) - y).max(1) > 0.2).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_hops_in_space_reach_the_best_known_fold_of_the_21_mer():
+    protein = pj.problems.ab_protein(21, 3)
+    result = pj.minimize(protein, max_evaluations=4e6, target=-52.93, replicates=1, seed=SEED)
+    assert result.success and result.fun == pytest.approx(protein.exact_energy(result.x))
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ def energy(x):
 
 
 def chains(gain):
-    """The records of 32 chains that start in the shallow well. Their steps are too short to jump."""
+    """The records of 32 chains that start in the shallow well. Their steps cannot jump out."""
     problem = pj.Problem(energy, pj.Box([-2], [2]))
     moves = [pj.moves.metropolis(step=0.02)]
     algorithm = pj.pisaa(problem, 32, TEMPERATURE, gain, PARTITION, moves, adaptation=0.0)

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import multiprocessing
 import os
 import signal
@@ -11,6 +12,7 @@ import tempfile
 import threading
 import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import dual_annealing
@@ -25,29 +27,18 @@ def rugged(x):
     return jnp.sum((x - 1) ** 2 + 3 * jnp.sin(3 * x + jnp.roll(x, 1)))
 
 
-def rosenbrock(x):
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-
-def himmelblau(x):
-    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
-
-
 def cold(name):
-    """Seconds in a process that has compiled nothing."""
-    if name == "start":
-        start = lambda: pj.minimize(rugged, [(-5, 5)] * 30, callback=lambda p: p.nit)  # noqa: E731
-        return [timed(start)[0], timed(start)[0]]
-    if name == "small":
-        minimize, bounds = pj.minimize, [(-5, 5)] * 2
-        ours = [timed(lambda: minimize(himmelblau, bounds))[0] for _ in range(2)]
-        return [*ours, common.fastest(lambda: dual_annealing(himmelblau, bounds))]
-    if name == "easy":
-        took, result = timed(lambda: pj.minimize(rosenbrock, [(-5, 5)] * 5))
-        return [took, result.fun]
-    build, grid = common.SPEED_CASES[name]
-    keywords = common.plain_settings(*grid) | {"population": 30, "replicates": 8}
-    return timed(lambda: pj.minimize(build(), iterations=100, **keywords))[0]
+    """In a process that has compiled nothing."""
+    minimize = pj.minimize
+    if name == "python":
+        calls, start = [], time.perf_counter()
+        minimize(lambda x: calls.append(time.perf_counter()) or math.hypot(*x), [(-4, 6)] * 4)
+        return calls[0] - start
+    if name == "one second":
+        took, result = timed(lambda: minimize(rugged, [(-5, 5)] * 30, max_time=1))
+        return [took, float(np.abs(jax.grad(rugged)(result.x)).max())]
+    # Float32 cannot carry this offset.
+    return timed(lambda: minimize(lambda x: 1e7 + rugged(x), [(-5, 5)] * 30, max_time=20))[0]
 
 
 def command(*arguments, **variables):
@@ -56,7 +47,6 @@ def command(*arguments, **variables):
 
 
 def ctrl_c(problem, after):
-    pj.minimize(problem, iterations=10)
     threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
     return timed(lambda: pj.minimize(problem, max_time=60))[0] - after
 
@@ -80,7 +70,6 @@ def overheads():
     for name, budget in (("50,000 evaluations", 50_000), ("no budget", None)):
         ours = functools.partial(pj.minimize, max_evaluations=budget, workers=map)
         limits = {"maxfun": budget, "maxiter": 10**6} if budget else {}
-        overhead(functools.partial(ours, max_evaluations=20_000))  # compiles
         both = (overhead(f) for f in (ours, functools.partial(dual_annealing, **limits)))
         cell = "; ".join(f"{microseconds:.1f} µs" for microseconds in both)
         print_row(f"overhead per NumPy evaluation, {name}; `dual_annealing`'s", cell)
@@ -89,29 +78,25 @@ def overheads():
 def main():
     common.print_machine()
     common.print_header("Wait", "Measured")
-    first, second = common.in_new_process("benchmarks.latency", "start")
-    print_row("a new 30-D function starts searching; again", f"{first:.1f} s; {second:.2f} s")
-    runs = np.array([common.in_new_process("benchmarks.latency", "small") for _ in range(3)])
-    cell = "{:.2f} s; {:.3f} s; {:.3f} s".format(*np.median(runs, axis=0))
-    print_row("Himmelblau's function with no budget; again; `dual_annealing`", cell)
-    took, value = common.in_new_process("benchmarks.latency", "easy")
-    print_row("5-D Rosenbrock with no budget, compiling included", f"{took:.1f} s, to {value:.0e}")
-    for name in list(common.SPEED_CASES)[:2]:
-        took = common.in_new_process("benchmarks.latency", name)
-        print_row(f"first call with the six moves: {name}", f"{took:.1f} s")
+    took = common.in_new_process("benchmarks.latency", "python")
+    print_row("a Python objective's first call", f"{took:.3f} s")
+    took, slope = common.in_new_process("benchmarks.latency", "one second")
+    print_row("`max_time=1` on a new 30-D function", f"{took:.2f} s, to a gradient of {slope:.0e}")
+    took = common.in_new_process("benchmarks.latency", "precision")
+    print_row("`max_time=20` with a change to float64", f"{took:.1f} s")
     print_row("`pisaa --help`", f"{min(command('--help') for _ in range(3)):.2f} s")
     with tempfile.TemporaryDirectory() as cache:
         runs = [command("fold", "21", "--iterations", "10", XDG_CACHE_HOME=cache) for _ in range(2)]
     print_row("`pisaa fold 21 --iterations 10`; again", f"{runs[0]:.1f} s; {runs[1]:.1f} s")
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    waits = [ctrl_c(pj.problems.ab_protein(55, 3), after) for after in (0.5, 1.1, 1.7, 2.9)]
-    print_row("Ctrl-C on the 3-D 55-mer, worst of four", f"{max(waits):.2f} s")
+    waits = [ctrl_c(pj.problems.ab_protein(55, 3), after) for after in (1.5, 2.9)]
+    print_row("Ctrl-C on the 3-D 55-mer, worse of two", f"{max(waits):.2f} s")
 
     overheads()
 
     def slow(workers):
-        return pj.minimize(ten_milliseconds, [(-4, 6)] * 10, max_evaluations=3200, workers=workers)
+        return pj.minimize(ten_milliseconds, [(-4, 6)] * 10, max_evaluations=800, workers=workers)
 
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         pool.map(ten_milliseconds, np.ones((200, 1)))  # waits for the workers to start

@@ -9,13 +9,13 @@ import numpy as np
 
 import pisaa_jax as pj
 from benchmarks.speed import alone
-from pisaa_jax.problems.protein import _coefficients
+from pisaa_jax.problems.protein import coefficients
 
 
 def as_a_user_writes_it(protein):
     n = len(protein.sequence)
     i, j = np.triu_indices(n, 2)
-    repulsion, attraction = (c[i, j] for c in _coefficients(protein.sequence, protein.model))
+    repulsion, attraction = (c[i, j] for c in coefficients(protein.sequence, protein.model))
 
     def energy(x):
         azimuth = jnp.concatenate([jnp.zeros(1), x[: n - 2]])

@@ -12,7 +12,7 @@ from benchmarks import common, plain_c, plain_discrete, plain_loop
 from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, print_row, timed
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.vectorising import map_lanes
-from pisaa_jax.problems.protein import _coefficients
+from pisaa_jax.problems.protein import coefficients
 from pisaa_jax.runtime.fleet import cores
 
 CHAINS, LANES = 30, 120
@@ -36,7 +36,7 @@ def race(problem, grid, population, replicates, iterations):
     The plain loops run a replicate on each core. They are shorter, to take about as much time.
     """
     if hasattr(problem, "sequence"):
-        energy, data = plain_loop.protein, _coefficients(problem.sequence, problem.model)
+        energy, data = plain_loop.protein, coefficients(problem.sequence, problem.model)
     else:
         energy, data = plain_loop.rastrigin, problem.energy.args[:1]
     box, keywords = problem.space, common.plain_settings(*grid)

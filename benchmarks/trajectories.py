@@ -1,6 +1,6 @@
 """ESA's GTOP spacecraft trajectories as Python objectives, at equal evaluations.
 
-A cell is the median over the seeds, and then each seed. Messenger and Sagas were not used in tuning.
+A cell is the median over the seeds, and then each seed. Tuning did not use Messenger or Sagas.
 """
 
 import argparse

@@ -253,7 +253,9 @@ class Searcher:
         iterations = context.left.iterations
         if kind is OwnAnneal or (kind is Anneal and search.is_last and iterations < math.inf):
             allowance = Budget()
-        allowance = allowance._replace(iterations=iterations / 5 if kind is Quench else math.inf)
+        allowance = allowance._replace(iterations=math.inf)
+        if kind is Quench:
+            allowance = schedule.for_quench(context, allowance)
         search.allowance, search.used = allowance, Budget(0, 0, 0)
         context, phase = self._context(search, grant), search.phases.get(name) or kind()
         has_room = min(context.left.minus(context.reserve)[1:]) > 0 or search.lowest == math.inf

@@ -9,7 +9,7 @@ import math
 from pisaa_jax.core.plan import Budget
 from pisaa_jax.descent import cma
 from pisaa_jax.search import ladder, verdict
-from pisaa_jax.search.annealing import Anneal, OwnAnneal, Quench, Refinement
+from pisaa_jax.search.annealing import QUENCHED, Anneal, OwnAnneal, Quench, Refinement
 from pisaa_jax.search.archive import Finish
 from pisaa_jax.search.basin_hopping import BasinHopping
 from pisaa_jax.search.coordinate_search import CoordinateSearch
@@ -25,6 +25,7 @@ FIRST_EFFORT = 1000  # evaluations for each coordinate, and for ten more
 LOW_BUDGET_EFFORT = 250  # for each coordinate, and for one more
 LATE = 10_000  # likewise
 CHAINS_EFFORT = 20  # for each chain and coordinate, in a first round that has chains
+QUENCH_EFFORT = 60  # likewise
 DEVICE_EFFORT = 8 * FIRST_EFFORT  # a round this long repays compiling the chains
 HOPPING_EFFORT = 128_000  # for each block
 FEWEST_HOPPED = 6  # coordinates, since with fewer restarts find as much
@@ -183,6 +184,14 @@ def needs(context: Context, kind: type[Phase], effort: Budget) -> Budget:
     if kind is Polish:
         return Budget(math.inf, effort.evaluations / 4, effort.seconds / 4)
     return Budget()
+
+
+def for_quench(context: Context, share: Budget) -> Budget:
+    """Chains that are stopped on their way down would give a scale that is far too high."""
+    configuration, most = context.configuration, context.left.times(1 / 5)
+    chains, size = max(configuration.chains, QUENCHED), min(configuration.dimension, 100)
+    least = min(QUENCH_EFFORT * chains * size, most.evaluations)
+    return Budget(most.iterations, max(share.evaluations, least), share.seconds)
 
 
 def could_use_chains(context: Context) -> bool:

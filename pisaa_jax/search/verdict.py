@@ -59,7 +59,7 @@ def evidence(search: Search) -> Evidence:
 
 
 def may_have_funnels(configuration: Configuration, search: Search) -> bool:
-    """Descents agree on the widest, so CMA-ES must look at the others. A fit's slopes see further."""
+    """Descents agree on the widest, so CMA-ES must look at the others. Fits rely on descents."""
     return len(search.archive.minima) >= RUGGED and configuration.terms is None
 
 

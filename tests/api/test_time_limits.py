@@ -85,7 +85,7 @@ def test_a_search_that_compiled_just_too_late_still_descends(watch):
 
 @pytest.mark.parametrize(("limit", "programs"), [(5, 0), (9, 1), (20, 2)])
 def test_only_the_programs_that_the_time_can_repay_are_compiled(watch, limit, programs):
-    watch.compiling, watch.each = 0.3, 2e-4 * limit
+    watch.compiling, watch.each = 0.3, 4e-5 * limit
     result = pj.minimize(rugged, BOUNDS, max_time=limit, seed=SEED)
     assert len(watch.programs) == programs and 0.9 * limit < watch.now < 1.01 * limit
     np.testing.assert_allclose(result.x, 1, atol=1e-3)  # the host went on without them

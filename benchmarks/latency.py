@@ -11,6 +11,7 @@ import sys
 import tempfile
 import threading
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,10 @@ def cold(name):
     minimize = pj.minimize
     if name == "python":
         calls, start = [], time.perf_counter()
-        minimize(lambda x: calls.append(time.perf_counter()) or math.hypot(*x), [(-4, 6)] * 4)
+        with warnings.catch_warnings(action="ignore"):  # a call with tracers ends in `hypot`
+            minimize(
+                lambda x: (math.hypot(*x), calls.append(time.perf_counter()))[0], [(-4, 6)] * 4
+            )
         return calls[0] - start
     if name == "one second":
         took, result = timed(lambda: minimize(rugged, [(-5, 5)] * 30, max_time=1))

@@ -28,9 +28,9 @@ def from_start(case):
     """NIST's first start, no bounds, and the same NumPy model for both."""
 
     def solves(curve_fit):
-        model, zeros = lambda _, *p: case.residuals(np.array(p)), 0 * case.residuals(case.start)
+        model, zeros = lambda _, *p: case.residuals(p), np.zeros(len(case.y))
         with contextlib.suppress(RuntimeError):
-            return case.digits(curve_fit(model, zeros, zeros, case.start)[0]) >= 6
+            return case.digits(curve_fit(model, zeros, zeros, case.starts[0])[0]) >= 6
         return False
 
     return [common.timed(lambda f=f: solves(f)) for f in (pj.curve_fit, scipy.optimize.curve_fit)]

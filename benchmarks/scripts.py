@@ -3,6 +3,7 @@
 Each is the median of five runs. Ours use `jax.numpy`, except the Python objective.
 """
 
+import compileall
 import subprocess
 import sys
 
@@ -60,6 +61,7 @@ def seconds_and_value(library, arrays, setup, call):
 
 
 def main():
+    compileall.compile_dir(common.ROOT / "pisaa_jax", quiet=1)  # as installing does
     common.print_machine()
     common.print_header("Script", "pisaa_jax, s", "SciPy, s", "Ratio", "Our value", "SciPy's")
     for name, (setup, ours, theirs) in CASES.items():

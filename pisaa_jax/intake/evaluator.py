@@ -65,9 +65,10 @@ class Evaluator:
 
     @property
     def side_by_side(self) -> int:
-        """The descents that one call for derivatives serves at about the price of one."""
+        """The descents that should step together."""
         is_threaded = self._derivative_cost * self._descents >= THREADED_OPERATIONS
-        return self._descents * (min(len(self._placed), 8) if is_threaded else 1)
+        count = self._width(self._derivative_cost, MOST_DESCENTS)
+        return count * (min(len(self._placed), 8) if is_threaded else 1)
 
     def energies(self, points: np.ndarray) -> np.ndarray:
         """With the `penalties` for any violations. NaN and minus infinity become infinity."""
@@ -111,11 +112,12 @@ class Evaluator:
 
     @property
     def _descents(self) -> int:
-        return self._width(self._derivative_cost, MOST_DESCENTS)
+        """In one call. Fewer than step together, or the last few would pay for a full batch."""
+        return self._width(self._derivative_cost, MOST_DESCENTS, CALL_OPERATIONS / 16)
 
-    def _width(self, operations: float, most: int) -> int:
+    def _width(self, operations: float, most: int, each_call: float = CALL_OPERATIONS) -> int:
         fewest = min(FEWEST_POINTS, ROOMY_OPERATIONS / operations)
-        fitting = min(max(CALL_OPERATIONS / operations, fewest, 1), most)
+        fitting = min(max(each_call / operations, fewest, 1), most)
         return 1 if self._is_observed else 2 ** int(math.log2(fitting))
 
     def _usable(self, values: np.ndarray) -> np.ndarray:

@@ -14,9 +14,9 @@ from pisaa_jax.search.archive import Finish, Minimum, are_close
 from pisaa_jax.search.state import Context, Phase
 
 MOST_LANES, LEAST_LANES = 32, 8
-# Before any verdict, descents go on while they are cheap: for each coordinate and one more; in all.
-FIRST_EVALUATIONS, MOST_FIRST_DESCENTS = 1000, 256
-MOST_SCREENED, MOST_SCREENED_IN_PYTHON, SCREENING_OPERATIONS = 4096, 100, 3e7  # for one start
+# Before any verdict, short descents go on until they have taken this many steps in all.
+FIRST_STEPS, MOST_FIRST_DESCENTS = 1000, 256
+MOST_SCREENED, MOST_SCREENED_IN_PYTHON, SCREENING_OPERATIONS = 4096, 100, 1e7  # for one start
 FEW_COORDINATES = 6  # with more, random points are too far apart for screening to show much
 MOST_ENDS, MOST_ELEMENTS = 256, 2**20  # that are kept
 # A descent is given up if a window of steps gains less than these shares of its gap to the best:
@@ -230,7 +230,7 @@ class Multistart(Descents):
 
     def still_wanted(self, context: Context) -> float:
         running = 0 if self.tags is None else len(self.tags.steps)
-        least = FIRST_EVALUATIONS * (context.configuration.dimension + 1)
+        least = FIRST_STEPS * context.configuration.step_cost
         is_cheap = context.used.evaluations < least and self.started < MOST_FIRST_DESCENTS
         return _wanted(
             context, max(first_descents(context) - self.started, is_cheap * (LEAST_LANES - running))
@@ -313,7 +313,7 @@ def first_descents(context: Context) -> int:
     """From random points, before any verdict. Fewer where each costs more."""
     configuration = context.configuration
     if configuration.has_gradient:
-        return 128
+        return 128 if configuration.terms is None else 64
     return int(np.clip(300 / configuration.dimension**2, 12, 75))
 
 

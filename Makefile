@@ -10,10 +10,10 @@ demo: $(VENV)/installed
 	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
 
 test: $(VENV)/installed-test
-	$(PYTEST) -m "not slow and not long" --hasty --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow and not long" --unoptimised --dist loadfile --no-loadscope-reorder
 
 test-slow: $(VENV)/installed-test
-	$(PYTEST) -m "slow and not long" --hasty --dist worksteal
+	$(PYTEST) -m "slow and not long" --unoptimised --dist worksteal
 
 test-long: $(VENV)/installed-test
 	$(PYTEST) -m long

@@ -21,7 +21,7 @@ import pisaa_jax as pj
 from benchmarks import common
 from pisaa_jax.api import memory, searching, settings
 from pisaa_jax.core import compiling, lane_rules, platforms
-from pisaa_jax.runtime import fleet
+from pisaa_jax.runtime import device_pool
 from pisaa_jax.search import basin_hopping, chains, schedule
 
 BOUNDS = [(0.1, 5.0)] * 9
@@ -75,7 +75,11 @@ def as_on_an_accelerator():
     sizes, devices = [], [Accelerator()]
     jax.clear_caches()
     TRACED.clear()
-    choose, block_size, unbatched = settings.choose_sizes, fleet.block_size, compiling.unbatched
+    choose, block_size, unbatched = (
+        settings.choose_sizes,
+        device_pool.block_size,
+        compiling.unbatched,
+    )
     could_use_chains = schedule.could_use_chains
 
     def chosen(objective, options, _):
@@ -101,7 +105,7 @@ def as_on_an_accelerator():
     unlimited, idled = {"max_evaluations": None, "seed": 0}, []
     with (
         mock.patch.object(settings, "choose_sizes", chosen),
-        mock.patch.object(fleet, "block_size", lambda _, *a: block_size(devices, *a)),
+        mock.patch.object(device_pool, "block_size", lambda _, *a: block_size(devices, *a)),
         mock.patch.object(compiling, "unbatched", recorded),
         mock.patch.object(searching, "narrow_sizes", lambda *_: None),
         mock.patch.object(lane_rules, "platform_of", lambda: "gpu"),
@@ -117,7 +121,9 @@ def examined(function, shapes, x64):
         traced = function.trace(*shapes)
         targets = ("cuda", "tpu") if is_for_tpu else ("cuda",)
         texts = [traced.lower(lowering_platforms=(target,)).as_text() for target in targets]
-        plan = traced.lower().compile(compiling.compiler_options(hasty=True)).memory_analysis()
+        plan = (
+            traced.lower().compile(compiling.compiler_options(unoptimised=True)).memory_analysis()
+        )
     planned = plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
     return Program(
         function.__name__,

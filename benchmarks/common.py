@@ -14,7 +14,7 @@ import jax
 
 import pisaa_jax as pj
 from pisaa_jax.api import searching
-from pisaa_jax.runtime.fleet import cores
+from pisaa_jax.runtime.device_pool import cores
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("PISAA_DATA", ROOT.parent / "shared" / "data"))

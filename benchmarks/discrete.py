@@ -14,7 +14,7 @@ import numpy as np
 import pisaa_jax as pj
 from benchmarks import common
 from benchmarks.common import print_row, timed
-from pisaa_jax.runtime.fleet import cores
+from pisaa_jax.runtime.device_pool import cores
 
 # Seconds, seeds, and the lowest energy known: exact for the first two.
 TABLES = {

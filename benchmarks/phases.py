@@ -14,7 +14,7 @@ from benchmarks import common
 from benchmarks.speed import alone
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.lanes import Lanes
-from pisaa_jax.runtime.fleet import cores
+from pisaa_jax.runtime.device_pool import cores
 from pisaa_jax.search import basin_hopping, walkers
 from pisaa_jax.search.plan import Searcher
 
@@ -46,9 +46,9 @@ def by_phase(call):
     """Seconds and evaluations. Compiling counts in whichever phase runs or waits meanwhile."""
     seconds, evaluations, step = collections.Counter(), collections.Counter(), Searcher.step
 
-    def timed_step(searcher, old, grant):
+    def timed_step(searcher, old, quota):
         phase, before = old.queue[0][0] if old.queue else "schedule", time.perf_counter()
-        new = step(searcher, old, grant)
+        new = step(searcher, old, quota)
         seconds[phase] += time.perf_counter() - before
         evaluations[phase] += new.evaluations - old.evaluations
         return new

@@ -13,7 +13,7 @@ from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, p
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.vectorising import map_lanes
 from pisaa_jax.problems.protein import coefficients
-from pisaa_jax.runtime.fleet import cores
+from pisaa_jax.runtime.device_pool import cores
 
 CHAINS, LANES = 30, 120
 # The arithmetic of one energy, counting a fused multiply-add as two and a sine as 20.

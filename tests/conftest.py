@@ -9,21 +9,23 @@ import pytest
 
 from pisaa_jax.core import compiling
 from pisaa_jax.search import chains
-from tests.helpers import compile_hastily
+from tests.helpers import compile_unoptimised
 
 ROOT = Path(__file__).parent.parent
 USERS_OPTIONS = compiling.compiler_options
 
 
 def pytest_addoption(parser):
-    parser.addoption("--hasty", action="store_true", help="compile without optimising, on CPU")
+    parser.addoption(
+        "--unoptimised", action="store_true", help="compile without optimising, on CPU"
+    )
 
 
 def pytest_configure(config):
     # A background job starts with Ctrl-C ignored, and the library would leave it so.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    if config.getoption("hasty"):  # short runs spend nearly all their time on compiling
-        compile_hastily()
+    if config.getoption("unoptimised"):  # short runs spend nearly all their time on compiling
+        compile_unoptimised()
 
 
 def pytest_collection_modifyitems(items):
@@ -43,7 +45,7 @@ def room_for_programs():
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """Compile searches and new programs as users do, even under `--hasty`."""
+    """Compile searches and new programs as users do, even under `--unoptimised`."""
     monkeypatch.setattr(compiling, "compiler_options", USERS_OPTIONS)
     monkeypatch.setattr(chains, "_program", functools.cache(chains._program.__wrapped__))
 

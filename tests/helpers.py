@@ -16,9 +16,9 @@ ROOT = Path(__file__).parent.parent
 SEED = int(os.environ.get("PISAA_TEST_SEED", 0))  # statistical tests must pass for any value
 
 
-def compile_hastily():
+def compile_unoptimised():
     known = compiling.compiler_options
-    compiling.compiler_options = lambda hasty=True: known(hasty=True)
+    compiling.compiler_options = lambda unoptimised=True: known(unoptimised=True)
 
 
 def bowl(x, centre=0.3):

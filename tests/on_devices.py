@@ -6,7 +6,7 @@ import sys
 import jax
 
 import pisaa_jax as pj
-from tests.helpers import compile_hastily, rugged
+from tests.helpers import compile_unoptimised, rugged
 
 
 def keyed(x, key):
@@ -23,7 +23,7 @@ def solve(devices, replicates):
 
 
 if __name__ == "__main__":
-    compile_hastily()
+    compile_unoptimised()
     if len(sys.argv) > 1:
         address = "127.0.0.1:29517"
         jax.distributed.initialize(address, 2, int(sys.argv[1]), coordinator_bind_address=address)

@@ -6,7 +6,7 @@ import jax
 
 import pisaa_jax as pj
 from pisaa_jax.runtime import clock, saving
-from tests.helpers import compile_hastily, rugged
+from tests.helpers import compile_unoptimised, rugged
 
 ITERATIONS = 6000
 
@@ -24,9 +24,9 @@ def solve(name, **keywords):
 
 
 if __name__ == "__main__":
-    name, path, cache, *hasty = sys.argv[1:]
-    if hasty:
-        compile_hastily()
+    name, path, cache, *unoptimised = sys.argv[1:]
+    if unoptimised:
+        compile_unoptimised()
     jax.config.update("jax_compilation_cache_dir", cache)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     saving.SECONDS_BETWEEN_SAVES, saving.MOST_TIME_SAVING = 0, 1e9

@@ -28,15 +28,15 @@ def test_a_run_of_the_weights_resumes_from_its_middle(tmp_path, monkeypatch):
         lab = Lab(SCALES["tiny"], tmp_path / folder)
         return weights.log_weights(lab, ("run",), pj.problems.gaussian_mixture(), keywords, 2)
 
-    def count(fleet, *arguments):
+    def count(device_pool, *arguments):
         stretches.append(1)
         if len(stretches) == 20:
             raise KeyboardInterrupt
-        return advance(fleet, *arguments)
+        return advance(device_pool, *arguments)
 
-    unbroken, stretches, advance = run("unbroken"), [], weights.Fleet.map
+    unbroken, stretches, advance = run("unbroken"), [], weights.DevicePool.map
     monkeypatch.setattr(weights, "SECONDS_BETWEEN_SAVES", 0)
-    monkeypatch.setattr(weights.Fleet, "map", count)
+    monkeypatch.setattr(weights.DevicePool, "map", count)
     with pytest.raises(KeyboardInterrupt):
         run("broken")
     np.testing.assert_array_equal(run("broken").values, unbroken.values)

@@ -12,7 +12,7 @@ from pisaa_jax.core.algorithm import iterate
 from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.state import LAP
 from pisaa_jax.files.atomic import replacing
-from pisaa_jax.runtime.fleet import Fleet
+from pisaa_jax.runtime.device_pool import DevicePool
 from pisaa_jax.sampling.chains import fetch, send
 
 RECORDS = 24
@@ -66,14 +66,14 @@ def _follow(algorithm, state, ends, checkpoint):
             records, *leaves = saved.values()
     state, saved_at = structure.unflatten(map(np.asarray, leaves)), time.monotonic()
     # Counted as one chain each, the replicates form one block for each core.
-    with contextlib.closing(Fleet(jax.devices(), len(state.theta), 1, None)) as fleet:
+    with contextlib.closing(DevicePool(jax.devices(), len(state.theta), 1, None)) as device_pool:
         while len(records) < len(ends):
             left = ends[len(records)] - int(state.laps[0]) * LAP - int(state.iteration[0])
             length = np.array([min(left, LONGEST_STRETCH)], "i4")
-            blocks = fleet.map(
-                lambda _, block, n=length: _advance(algorithm, block, n), send(fleet, state)
+            blocks = device_pool.map(
+                lambda _, block, n=length: _advance(algorithm, block, n), send(device_pool, state)
             )
-            state = fetch(fleet, blocks)
+            state = fetch(device_pool, blocks)
             if left <= LONGEST_STRETCH:
                 records = np.concatenate(
                     [records, [state.theta + np.log(_shares(algorithm, state))]]

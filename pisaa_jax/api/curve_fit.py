@@ -91,10 +91,8 @@ def curve_fit(
         raise TypeError(
             "curve_fit() takes no args, x0 or vectorized: give p0, or use least_squares"
         )
-    omits, checks = (
-        omits_nan(nan_policy),
-        nan_policy is None if check_finite is None else check_finite,
-    )
+    omits = omits_nan(nan_policy)
+    checks = nan_policy is None if check_finite is None else check_finite
     data = _data(xdata, ydata, sigma, omits, checks, nan_policy == "raise")
     box, start = _parameters(f, p0, bounds)
     keywords = {name: value for name, value in kwargs.items() if name not in HINTS}
@@ -146,11 +144,9 @@ def _data(
     is_array = isinstance(xdata, list | tuple) or (
         hasattr(xdata, "__array__") and not hasattr(xdata, "columns")
     )
-    x, y, sigma = (
-        _numbers(xdata) if is_array else xdata,
-        _numbers(ydata),
-        _numbers(1.0 if sigma is None else sigma),
-    )
+    x = _numbers(xdata) if is_array else xdata
+    y = _numbers(ydata)
+    sigma = _numbers(1.0 if sigma is None else sigma)
     if y.size == 0:
         raise ValueError("ydata must not be empty")
     is_matrix = sigma.shape == (y.size, y.size) and sigma.shape != y.shape

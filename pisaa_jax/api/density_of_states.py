@@ -21,7 +21,7 @@ from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.intake.objective import Objective, read_objective
-from pisaa_jax.runtime.fleet import cores
+from pisaa_jax.runtime.device_pool import cores
 from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.volumes import chains, checkpoint
 from pisaa_jax.volumes.estimate import Volumes
@@ -155,13 +155,13 @@ def _measure(
     earlier, is_float32 = remarks["earlier_evaluations"], objective.program and not objective.x64
     with running(objective, options, started) as run:
         run.set_aside(earlier)
-        algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.fleet.mesh)
+        algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.device_pool.mesh)
         count = run.sizes[0] * run.sizes[1] // algorithm.population
         config = Configuration(algorithm, count, options.seed, objective.x0, usual)
         config = config._replace(can_use_float64=bool(is_float32) and not remarks["path"])
         searches = options.polish and objective.box is not None and objective.box.scale.any()
         plan = Driver(
-            config, run.fleet, host_searcher(objective, algorithm, run) if searches else None
+            config, run.device_pool, host_searcher(objective, algorithm, run) if searches else None
         )
 
         def restore(header: resuming.Header, arrays: Arrays) -> Run:

@@ -53,10 +53,8 @@ def measured(
             values, before = terms.kept(objective.function.plain(x, objective.x64)), before - 1
         else:
             values = evaluator.values(x[None])[0]
-        fun, violation = (
-            float(terms.objective(terms.effective(values))),
-            float(terms.excess(values).max(initial=0.0)),
-        )
+        fun = float(terms.objective(terms.effective(values)))
+        violation = float(terms.excess(values).max(initial=0.0))
         is_found = ending.fun < math.inf
         ending = ending._replace(
             x=x, fun=fun if is_found or violation > 0 else math.inf, violation=violation
@@ -125,10 +123,8 @@ def _with_errors(
         uncertainty_at(objective, terms, x, values, j, least, options.absolute_sigma)
         for j in (jacobian, other)
     )
-    errors, reduced = (
-        np.sqrt(np.diag(found.covariance)),
-        float(ending.fun / found.freedom) if found.freedom > 0 else math.nan,
-    )
+    errors = np.sqrt(np.diag(found.covariance))
+    reduced = float(ending.fun / found.freedom) if found.freedom > 0 else math.nan
     notes = []
     if is_found:
         notes = _of_errors(
@@ -182,18 +178,14 @@ def _of_errors(
 def _of_rivals(
     objective: Objective, ending: Ending, errors: np.ndarray, variance: float
 ) -> list[str]:
-    layout, box, order = (
-        objective.layout,
-        objective.box,
-        objective.layout.written_order(ending.x.size),
-    )
+    layout = objective.layout
+    box = objective.box
+    order = objective.layout.written_order(ending.x.size)
     assert box is not None
     best = layout.rounded(layout.from_log(ending.x))[order]
     for place, minimum in enumerate(ending.minima[1:], 1):
-        other, rise = (
-            layout.rounded(layout.from_log(minimum.x))[order],
-            max(0.0, np.nan_to_num(np.divide(minimum.energy - ending.fun, variance))),
-        )
+        other = layout.rounded(layout.from_log(minimum.x))[order]
+        rise = max(0.0, np.nan_to_num(np.divide(minimum.energy - ending.fun, variance)))
         gaps = np.where(
             box.periodic[order],
             (box.displacement(minimum.x, ending.x, np) * box.scale)[order],

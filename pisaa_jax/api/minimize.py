@@ -109,10 +109,8 @@ def minimize(
 def solved(task: str, given: dict[str, Any]) -> Result:
     """Given all the arguments of `minimize`, by name."""
     started, options, is_fit = time.monotonic(), Options.among(given), task == "least_squares"
-    constraints, call = (
-        read_constraints(given["constraints"]),
-        Call(task, given["fun"], given["args"]),
-    )
+    constraints = read_constraints(given["constraints"])
+    call = Call(task, given["fun"], given["args"])
     read = functools.partial(
         read_objective,
         most_checks=options.budget.evaluations / 20,

@@ -22,6 +22,8 @@ def host_searcher(objective: Objective, algorithm: Algorithm, run: Run) -> Searc
     configuration = configured(objective, options, (max(POPULATION, algorithm.population), 1))
     configuration = dataclasses.replace(configuration, is_low_budget=True, wants_chains=False)
     problem = configuration.algorithm.problem
-    placed = () if objective.host or run.fleet.mesh else run.fleet.place(lambda _: problem)
+    placed = (
+        () if objective.host or run.device_pool.mesh else run.device_pool.place(lambda _: problem)
+    )
     evaluator = Evaluator(objective, problem, [part for part in placed if part is not None])
-    return Searcher(configuration, evaluator, run.fleet)
+    return Searcher(configuration, evaluator, run.device_pool)

@@ -76,11 +76,9 @@ def ending(
         and search.archive.best_energy <= energies.min() + search.archive.tolerance(energies.min())
     ):
         points[energies.argmin()] = minima[0].x
-    x, fun, evaluations = (
-        points[energies.argmin()],
-        float(energies.min()),
-        host.evaluations if host else search.evaluations,
-    )
+    x = points[energies.argmin()]
+    fun = float(energies.min())
+    evaluations = host.evaluations if host else search.evaluations
     is_infeasible = fun == math.inf and configuration.is_constrained and search.closest is not None
     has_begun = (
         search.iterations > 0
@@ -137,11 +135,9 @@ def after(first: Ending, second: Ending) -> Ending:
 
 def result(objective: Objective, ending: Ending) -> Result:
     """No other value lies below `fun`, which is the user's function's own."""
-    fun, points, energies = (
-        ending.fun,
-        ending.replicate_x.astype(ending.x.dtype),
-        ending.replicate_fun,
-    )
+    fun = ending.fun
+    points = ending.replicate_x.astype(ending.x.dtype)
+    energies = ending.replicate_fun
     progress, leader = ending.records[:, 3:].T, energies.argmin()
     if energies[leader] < math.inf:
         energies, progress = np.maximum(energies, fun), np.maximum(progress, fun)

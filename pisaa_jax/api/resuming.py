@@ -148,10 +148,8 @@ def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) 
         saved = evaluator.terms.summary(saved)  # format 2 kept every residual
     evaluate = evaluator.summaries if saved.ndim > 1 else evaluator.energies
     with np.errstate(all="ignore"):
-        now, tolerance = (
-            evaluate(points),
-            1000 * max(np.finfo(kind).eps for kind in (saved.dtype, working_dtype())),
-        )
+        now = evaluate(points)
+        tolerance = 1000 * max(np.finfo(kind).eps for kind in (saved.dtype, working_dtype()))
         if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved), 0)):
             return True
         is_noisy = not np.array_equal(now, evaluate(points), equal_nan=True)

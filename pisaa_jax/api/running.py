@@ -15,8 +15,8 @@ from pisaa_jax.core.platforms import computing, default_devices, local_cpu, suit
 from pisaa_jax.intake.objective import Objective
 from pisaa_jax.runtime import signals
 from pisaa_jax.runtime.clock import Clock
+from pisaa_jax.runtime.device_pool import DevicePool
 from pisaa_jax.runtime.drive import drive
-from pisaa_jax.runtime.fleet import Fleet
 from pisaa_jax.runtime.progress import Watcher
 from pisaa_jax.runtime.saving import Saver
 
@@ -35,7 +35,7 @@ class Call(NamedTuple):
 
 
 class Run:
-    """One objective on the runtime. Plans get its `fleet`, and nothing else of it."""
+    """One objective on the runtime. Plans get its `device_pool`, and nothing else of it."""
 
     def __init__(self, objective: Objective, options: Options, started: float) -> None:
         self._objective, self._options, host = objective, options, objective.host
@@ -44,10 +44,10 @@ class Run:
         self.sizes = population, replicates = settings.choose_sizes(objective, options, devices)
         if not options.traits.sharing:
             population, replicates = 1, population * replicates
-        self.fleet = Fleet(devices, replicates, population, host.run if host else None)
-        memory.require_room(objective, self.fleet.chains_at_once, devices[0])
-        self.clock = Clock(options.budget, started, self.fleet.agree)
-        shows_bar = options.progress and self.fleet.leads
+        self.device_pool = DevicePool(devices, replicates, population, host.run if host else None)
+        memory.require_room(objective, self.device_pool.chains_at_once, devices[0])
+        self.clock = Clock(options.budget, started, self.device_pool.agree)
+        shows_bar = options.progress and self.device_pool.leads
         self.watcher = Watcher(self.clock, shows_bar, options.callback, objective.decode)
         if host is not None:
             host.must_stop = self.clock.must_stop_evaluating
@@ -78,7 +78,7 @@ class Run:
                 objective.host.evaluations = plan.report(state).evaluations
         else:
             state = plan.init()
-        saver = Saver(path, described | (call.remarks or {}), self.clock, self.fleet.leads)
+        saver = Saver(path, described | (call.remarks or {}), self.clock, self.device_pool.leads)
         with journalling(objective.host, path, objective.dimension, is_resumed):
             return drive(plan, state, self.clock, self.watcher, saver)
 
@@ -90,7 +90,7 @@ def running(objective: Objective, options: Options, started: float) -> Iterator[
     with jax.enable_x64(True) if objective.host else computing(objective.x64, options.devices):
         run = Run(objective, options, started)
         closing, saves = contextlib.closing, options.checkpoint is not None
-        with closing(run.watcher), signals.stopping(run.clock, saves), closing(run.fleet):
+        with closing(run.watcher), signals.stopping(run.clock, saves), closing(run.device_pool):
             yield run
 
 

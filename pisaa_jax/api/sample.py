@@ -223,9 +223,9 @@ def _run(given: Given, objective: Objective, prior: Prior | None, call: Call) ->
 
     with running(objective, _in_users_units(options, prior), given.started) as run:
         run.set_aside(earlier)
-        algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.fleet.mesh)
+        algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.device_pool.mesh)
         config = _configuration(given, objective, algorithm, run)
-        sampler = Sampler(config, run.fleet, review if objective.box is not None else None)
+        sampler = Sampler(config, run.device_pool, review if objective.box is not None else None)
 
         def restore(header: Header, arrays: Arrays) -> Sampling:
             if header["version"] == 1:
@@ -319,7 +319,7 @@ def _samples(
     reason: str,
 ) -> Samples:
     config, tally = sampler.config.given(run.search), run.tally
-    state, draws = chains.fetch(sampler.spread, run.blocks), kept_draws(run)
+    state, draws = chains.fetch(sampler.executor, run.blocks), kept_draws(run)
     algorithm = adaptation.algorithm_at(config, run.tuning, run.search, run.stage)
     counts = tally.proposed.sum(0), tally.accepted.sum(0), int(tally.invalid.sum())
     statistics = summary.statistics(algorithm, state.theta, state.seen, tally.visits, *counts)

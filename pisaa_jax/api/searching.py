@@ -89,7 +89,7 @@ def configured(
 
 
 def _workers(objective: Objective) -> int:
-    return getattr(objective.host, "parallelism", 1)
+    return 1 if objective.host is None else objective.host.parallelism
 
 
 def _default_moves(objective: Objective) -> list[Move]:

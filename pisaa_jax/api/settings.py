@@ -12,7 +12,7 @@ from pisaa_jax.api.options import Options
 from pisaa_jax.core.algorithm import Algorithm, individual
 from pisaa_jax.core.platforms import Device
 from pisaa_jax.intake.objective import Objective
-from pisaa_jax.runtime.fleet import cores
+from pisaa_jax.runtime.device_pool import cores
 
 MAX_STATE_ELEMENTS = 2**30
 COMFORTABLE_ELEMENTS = 2**19  # in one population

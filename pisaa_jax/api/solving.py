@@ -113,18 +113,18 @@ def _search(
 
 
 def searcher_for(objective: Objective, options: Options, run: Run) -> Searcher:
-    configuration = searching.configured(objective, options, run.sizes, run.fleet.mesh)
+    configuration = searching.configured(objective, options, run.sizes, run.device_pool.mesh)
     problem = configuration.algorithm.problem
     placed = (
         ()
         if objective.host
-        else [part for part in run.fleet.place(lambda _: problem) if part is not None]
+        else [part for part in run.device_pool.place(lambda _: problem) if part is not None]
     )
     refine = (
         _refiner(objective.problem, run.clock) if objective.box is None and options.polish else None
     )
     return Searcher(
-        configuration, Evaluator(objective, problem, placed), run.fleet, in_background, refine
+        configuration, Evaluator(objective, problem, placed), run.device_pool, in_background, refine
     )
 
 

@@ -100,11 +100,9 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
         _statistics(configuration, found)._replace(moves=()),
     )
     points, energies, minima, answer, seen = sensitivity.undifferentiable(algorithm.problem, rest)
-    nfev, nit, is_found = (
-        found.evaluations + kept + objective.checks,
-        jnp.asarray(found.iterations),
-        energies.min() < jnp.inf,
-    )
+    nfev = found.evaluations + kept + objective.checks
+    nit = jnp.asarray(found.iterations)
+    is_found = energies.min() < jnp.inf
     return Result(
         x=objective.decode(x),
         fun=fun,  # type: ignore[arg-type]
@@ -162,16 +160,12 @@ def _answer(
     rough = covariance.by_differences(
         box, x, values, lambda rows: evaluator.values(plain, rows)[0], RUNGS
     )
-    derivatives, least = (
-        rough.jacobian,
-        jnp.maximum(epsilon(box) ** covariance.EXACT_RANK, rough.error.max()),
-    )
+    derivatives = rough.jacobian
+    least = jnp.maximum(epsilon(box) ** covariance.EXACT_RANK, rough.error.max())
     if configuration.has_gradient:
         exact = jacobian(plain, x)[1]
-        derivatives, least = (
-            jnp.where(jnp.isfinite(exact), exact, derivatives),
-            epsilon(box) ** covariance.EXACT_RANK,
-        )
+        derivatives = jnp.where(jnp.isfinite(exact), exact, derivatives)
+        least = epsilon(box) ** covariance.EXACT_RANK
     found = fitting.uncertainty_at(
         objective, terms, x, values, derivatives, least, options.absolute_sigma
     )

@@ -30,20 +30,20 @@ CPU_OPTIONS: dict[str, Any] = {
     ),
 }
 # For programs that run seldom and briefly: a quarter of the time to compile.
-HASTY_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+UNOPTIMISED_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
 # Twice XLA's usual width. JAX 0.10 then returns garbage for arctangents, with no error.
 WIDE_VECTORS, WRONG_WHEN_WIDE = {"xla_cpu_prefer_vector_width": 512}, {"atan", "atan2"}
 OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_ALL_OPTIONS = HASTY_OPTIONS | WIDE_VECTORS | OLD_EMITTERS
+_ALL_OPTIONS = UNOPTIMISED_OPTIONS | WIDE_VECTORS | OLD_EMITTERS
 _ONE_AT_A_TIME = threading.Lock()
 _refused: set[str] = set()  # options come and go with XLA's versions
 FUSED_SUM = 16  # terms: LLVM unrolls no longer sum, and so leaves it unvectorised
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def compiler_options(hasty: bool = False) -> dict[str, Any]:
+def compiler_options(unoptimised: bool = False) -> dict[str, Any]:
     """For a program on the CPU, without those that this XLA has refused so far."""
-    options = HASTY_OPTIONS | OLD_EMITTERS if hasty else CPU_OPTIONS | WIDE_VECTORS
+    options = UNOPTIMISED_OPTIONS | OLD_EMITTERS if unoptimised else CPU_OPTIONS | WIDE_VECTORS
     return {name: value for name, value in options.items() if name not in _refused}
 
 
@@ -71,13 +71,13 @@ def total(vector: Any) -> Any:
     return sum(vector[i : i + FUSED_SUM].sum() for i in range(0, max(len(vector), 1), FUSED_SUM))
 
 
-def jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
+def jit(function: Callable[..., Any], unoptimised: bool = False) -> Callable[..., Any]:
     """Compile with `compiler_options`, except inside a caller's trace, where JAX forbids them.
 
     Whatever runs a user's function must be compiled by this or by `outermost_jit`, because they
     also keep batched linear algebra from deadlocking.
     """
-    nested, outermost = jax.jit(unbatched(jax.jit(function))), outermost_jit(function, hasty)
+    nested, outermost = jax.jit(unbatched(jax.jit(function))), outermost_jit(function, unoptimised)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -88,7 +88,7 @@ def jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]
     return call
 
 
-def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable[..., Any]:
+def outermost_jit(function: Callable[..., Any], unoptimised: bool = False) -> Callable[..., Any]:
     """For a function that is never called inside a trace; cheaper to call than `jit`."""
     narrowed: set[Any] = set()  # the structures of the arguments, which hold the user's functions
     inner = jax.jit(function)  # traced once, whichever options it ends up with
@@ -97,7 +97,7 @@ def outermost_jit(function: Callable[..., Any], hasty: bool = False) -> Callable
     def compiled(
         on_cpu: bool, is_spread: bool, refusals: int
     ) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        options, safe = compiler_options(hasty) if on_cpu else {}, unbatched(inner, LAPACK)
+        options, safe = compiler_options(unoptimised) if on_cpu else {}, unbatched(inner, LAPACK)
         if on_cpu and not is_spread and options.keys() >= CPU_OPTIONS.keys():
             safe = with_merged_loops(safe)
         usual = {name: value for name, value in options.items() if name not in WIDE_VECTORS}

@@ -38,7 +38,7 @@ class Budget(NamedTuple):
         return Budget(*(share * limit for limit in self))
 
 
-class Grant(NamedTuple):
+class Quota(NamedTuple):
     """What a step may spend. Counts are over all replicates, from the start of the run.
 
     `chunk` may change how much a step does, never what the run computes.
@@ -72,7 +72,7 @@ class Plan(Protocol[S]):
     def init(self) -> S:
         """The state before any evaluation."""
 
-    def step(self, state: S, grant: Grant) -> S: ...
+    def step(self, state: S, quota: Quota) -> S: ...
 
     def report(self, state: S) -> Report: ...
 
@@ -82,8 +82,8 @@ class Plan(Protocol[S]):
         """The members of a checkpoint."""
 
 
-class Spread:
-    """Runs blocks of replicates, one after the other. The runtime's `Fleet` does it in parallel.
+class Executor:
+    """Runs blocks of replicates, one after the other. A `DevicePool` does it in parallel.
 
     A block that belongs to another process is None here.
     """

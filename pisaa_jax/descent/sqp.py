@@ -125,10 +125,8 @@ class SQP(NamedTuple):
         if xp is not np or not exists.all():
             restoring, weights = sqp_model.restoring(region, relative_units(box, at.x), ~exists)
             move = either(exists, move, restoring)
-        wanted, multipliers = (
-            MARKUP * abs(multipliers),
-            either(exists, multipliers, state.multipliers),
-        )
+        wanted = MARKUP * abs(multipliers)
+        multipliers = either(exists, multipliers, state.multipliers)
         penalties = xp.maximum(wanted, (state.penalties + wanted) / 2)
         gradient = gradient + times(region.rows.mT, multipliers)
         new = state._replace(

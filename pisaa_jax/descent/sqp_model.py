@@ -61,10 +61,8 @@ def quadratic(
     """The objective's gradient, the curvature to go on learning from, and the whole curvature."""
     xp, eps, units = namespace(at.x), epsilon(box), relative_units(box, at.x)
     gradient = times(at.jacobian[:, : terms.first_constraint].mT, _shares(terms, at))
-    steepest, linear = (
-        abs(gradient * units).max(1, keepdims=True),
-        at.jacobian[:, : terms.residuals],
-    )
+    steepest = abs(gradient * units).max(1, keepdims=True)
+    linear = at.jacobian[:, : terms.residuals]
     plain = (xp.where(steepest > 0, steepest, eps) / units**2)[:, None] * _identity(units)
     curvature = either(curvature.any((1, 2)), curvature, plain / radius[:, None, None])
     # The floor keeps the bottom of the quadratic within reach of the arithmetic.

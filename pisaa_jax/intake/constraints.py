@@ -90,7 +90,8 @@ def read_composite(
     sizes, real = joined.sizes, np.float64 if objective.x64 else np.float32
     xp: Any = jnp if objective.is_traced else np
     limits = [
-        _spread(*each, xp) for each in zip(range(len(sizes)), constraints, sizes[1:], strict=False)
+        _executor(*each, xp)
+        for each in zip(range(len(sizes)), constraints, sizes[1:], strict=False)
     ]
     lower, upper = xp.concatenate([np.zeros((2, 0)), *limits], 1).astype(real)
     terms, problem = Terms(lower, upper, sizes[0] * has_residuals), objective.problem
@@ -181,7 +182,7 @@ def _check_columns(index: int, matrix: np.ndarray | None, size: int, is_vector: 
         )
 
 
-def _spread(index: int, constraint: Constraint, size: int, xp: Any) -> Any:
+def _executor(index: int, constraint: Constraint, size: int, xp: Any) -> Any:
     """Its lower and its upper limits, as two rows with a column for each of its values."""
     shapes = [np.shape(limit) for limit in constraint.limits]
     if not set(shapes) <= {(), (1,), (size,)}:

@@ -211,7 +211,7 @@ def call_with_jax_arrays(function: Callable[..., Any], *inputs: Any) -> Any:
     return jax.tree.map(convert, close(function, *inputs))()
 
 
-@functools.partial(jit, hasty=True)
+@functools.partial(jit, unoptimised=True)
 def _on_rows(program: Program, rows: Array) -> Array:
     values = jax.vmap(program)(rows)
     return values.reshape(len(rows)) if program.output.size == 1 else values

@@ -43,7 +43,7 @@ def map_rows(f: Callable[[Any], Any], rows: Any) -> Any:
     for x64 in (True, False) if uses_jax and working_dtype() == np.float32 else (True,):
         try:
             with jax.enable_x64(x64):
-                values = jax.tree.map(np.asarray, jit(jax.vmap(ordered), hasty=True)(rows))
+                values = jax.tree.map(np.asarray, jit(jax.vmap(ordered), unoptimised=True)(rows))
                 expected = _stack([plain(index) for index in compared])
         except Exception:  # not traceable; an error of the function's own comes again below
             continue

@@ -80,10 +80,8 @@ def _jump(random: Random, x: Array, context: Context, mixture: Mixture) -> Propo
 
 def _redraw(random: Random, x: Array, context: Context, marginals: Marginals) -> Proposal:
     coordinate, bins = store(_choose(random, marginals.chances)), marginals.edges.shape[1] - 1
-    chosen, edges = (
-        jnp.arange(x.size, dtype="i4") == coordinate,
-        lookup(marginals.edges, coordinate),
-    )
+    chosen = jnp.arange(x.size, dtype="i4") == coordinate
+    edges = lookup(marginals.edges, coordinate)
 
     def bin_at(index: Array) -> tuple[Array, Array]:
         low, high = (lookup(marginals.edges, (coordinate, index + side)) for side in (0, 1))

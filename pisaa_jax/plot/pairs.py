@@ -43,11 +43,9 @@ def corner(samples: Samples, parameters: Sequence[int | str] | None = None) -> "
     names, values = columns(samples.draws)
     chosen = _places(names, parameters)
     limits = columns(samples.quantile([TAIL, 0.05, 0.5, 0.95, 1 - TAIL]))[1][:, chosen].T
-    values, weights, count = (
-        values[:, chosen].astype(float),
-        np.exp(samples.log_weights),
-        len(chosen),
-    )
+    values = values[:, chosen].astype(float)
+    weights = np.exp(samples.log_weights)
+    count = len(chosen)
     edges = [_edges(column, *row[[0, -1]]) for column, row in zip(values.T, limits, strict=True)]
     figure = pyplot.figure(figsize=(1.6 * count + 1.6,) * 2, layout="constrained")
     grid = figure.add_gridspec(count, count)

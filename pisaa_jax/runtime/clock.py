@@ -1,4 +1,4 @@
-"""Turns a budget and the time into grants, and says when a run must halt."""
+"""Turns a budget and the time into quotas, and says when a run must halt."""
 
 import collections
 import math
@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pisaa_jax.core.plan import Budget, Grant, Report
+from pisaa_jax.core.plan import Budget, Quota, Report
 
 CHUNK_SECONDS = 0.2
 LONGEST_CHUNK = 2**28  # evaluations; keeps the loop's 32-bit counters far from wrapping
@@ -71,12 +71,12 @@ class Clock:
         """The time after the first evaluation over the time before it, which went on compiling."""
         return self.budget.seconds / self._ready_at - 1 if self._ready_at else math.inf
 
-    def grant(self, report: Report) -> Grant:
+    def quota(self, report: Report) -> Quota:
         budget, pace = self.budget, self._paces.get(report.activity, Pace())
         left, each = budget.seconds - self.elapsed, pace.seconds_per_evaluation
         chunk = max(1, min(min(CHUNK_SECONDS, left) / each, pace.longest_chunk, LONGEST_CHUNK))
         if budget.seconds == math.inf:
-            return Grant(budget.iterations, budget.evaluations, chunk)
+            return Quota(budget.iterations, budget.evaluations, chunk)
         timing = left, each if pace.is_compiled else math.inf
         left -= min(budget.seconds / 5, 0.1)  # to build the result
         if not pace.is_known(left):  # the main work's pace must do
@@ -86,7 +86,7 @@ class Clock:
         affordable = max(left, 0) / pace.seconds_per_evaluation if pace.is_known(left) else math.inf
         horizon = report.evaluations + affordable
         used = self._warm_at and (self.elapsed - self._warm_at) / (budget.seconds - self._warm_at)
-        return Grant(
+        return Quota(
             budget.iterations, budget.evaluations, chunk, horizon, used, self.leisure, *timing
         )
 
@@ -102,10 +102,8 @@ class Clock:
             latest = max(seconds, 1e-9) / spent
             if latest < known / 2 or spent * CHUNK_GROWTH > longest:
                 known = latest if latest < known / 2 else (known + latest) / 2
-            longest, is_compiled = (
-                max(longest, CHUNK_GROWTH * spent),
-                before.activity in self._paces,
-            )
+            longest = max(longest, CHUNK_GROWTH * spent)
+            is_compiled = before.activity in self._paces
             self._paces[before.activity] = Pace(known, longest, is_compiled)
 
     def _note_ready(self, now: float) -> None:

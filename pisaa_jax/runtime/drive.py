@@ -19,7 +19,7 @@ def drive(
     try:
         while not (reason := report.outcome or clock.halt_reason(report.has_begun)):
             before, started = report, clock.elapsed
-            state = plan.step(state, clock.grant(report))
+            state = plan.step(state, clock.quota(report))
             report = plan.report(state)
             clock.measure(before, report, clock.tick() - started)
             if saver is not None and report.is_resumable:

@@ -45,10 +45,8 @@ def windows(
         spread = np.where(is_round, np.sqrt(np.mean(spread**2)), spread) * box.scale
         around = (2 * widths + 1.7 * spread) * 2 ** generator.uniform(-0.7, 0.5, (count, 1))
         is_around, is_whole = kind > 4, is_whole & (kind < 5)
-        centres, reach = (
-            np.where(is_around, heavy.mean(0), centres),
-            np.where(is_around, around, reach),
-        )
+        centres = np.where(is_around, heavy.mean(0), centres)
+        reach = np.where(is_around, around, reach)
     near = np.maximum(centres - reach, box.lower), np.minimum(centres + reach, box.upper)
     return np.where(is_whole, low, near[0]), np.where(is_whole, high, near[1])
 

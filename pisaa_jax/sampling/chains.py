@@ -9,7 +9,7 @@ from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm, iterate
 from pisaa_jax.core.compiling import jit
-from pisaa_jax.core.plan import Spread
+from pisaa_jax.core.plan import Executor
 from pisaa_jax.core.state import State, iterations_done
 from pisaa_jax.core.weights import attainable
 
@@ -50,15 +50,15 @@ class Tally(NamedTuple):
 
 
 def advance(
-    spread: Spread,
+    executor: Executor,
     algorithms: tuple[Algorithm, ...],
     blocks: tuple[State, ...],
     lengths: np.ndarray,
 ) -> tuple[tuple[State, ...], Draws, Tally]:
     """Run every block for each of `lengths` iterations, with a record after each."""
     lengths = lengths.astype("i4")
-    ends = spread.map(lambda _, *block: chunk(*block, lengths), algorithms, blocks)
-    draws, tally = joined(spread.gather([end and end[1:] for end in ends]))
+    ends = executor.map(lambda _, *block: chunk(*block, lengths), algorithms, blocks)
+    draws, tally = joined(executor.gather([end and end[1:] for end in ends]))
     states = tuple(end and end[0] for end in ends)
     return states, Draws(*(part.swapaxes(0, 1) for part in draws)), tally
 
@@ -67,14 +67,14 @@ def joined(blocks: tuple[T, ...]) -> T:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
-def fetch(spread: Spread, blocks: tuple[State, ...]) -> State:
+def fetch(executor: Executor, blocks: tuple[State, ...]) -> State:
     """All replicates, on the host."""
-    return joined(spread.gather(blocks))
+    return joined(executor.gather(blocks))
 
 
-def send(spread: Spread, state: State) -> tuple[State, ...]:
-    size = len(state.energy) // spread.blocks
-    return spread.place(lambda i: jax.tree.map(lambda a: a[i * size : (i + 1) * size], state))
+def send(executor: Executor, state: State) -> tuple[State, ...]:
+    size = len(state.energy) // executor.blocks
+    return executor.place(lambda i: jax.tree.map(lambda a: a[i * size : (i + 1) * size], state))
 
 
 @jit

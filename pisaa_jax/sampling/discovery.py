@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisaa_jax.core.plan import Grant
+from pisaa_jax.core.plan import Quota
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.intake.evaluator import Exhausted
 from pisaa_jax.sampling import symmetries
@@ -45,14 +45,14 @@ class Search(NamedTuple):
     symmetries: Symmetries | None = None  # with blocks, `modes` holds one order of them
 
 
-def is_over(search: Search, settings: Settings, grant: Grant, spent: int, weighs: bool) -> bool:
+def is_over(search: Search, settings: Settings, quota: Quota, spent: int, weighs: bool) -> bool:
     if search.is_exhausted or search.rounds % SEARCHES or not search.rounds:
         return search.is_exhausted
-    box, used = settings.box, spent / min(grant.evaluations, grant.horizon)
+    box, used = settings.box, spent / min(quota.evaluations, quota.horizon)
     least, most = RUGGED_SHARES if weighs and search.is_rugged else (LEAST_SHARE, MOST_SHARE)
-    if used >= most or search.effort >= _most_effort(settings, grant):
+    if used >= most or search.effort >= _most_effort(settings, quota):
         return True
-    effort = LEAST_EFFORT * _chains(settings) * grant.iterations
+    effort = LEAST_EFFORT * _chains(settings) * quota.iterations
     if len(search.modes.energy) == 1 and not search.is_rugged:
         # Every descent has ended at one mode. More could hide only in many dimensions.
         effort *= 1 / 8 if settings.in_python else 2.0 ** np.clip(dimension(box) - 8, -3, 0)
@@ -65,10 +65,10 @@ def is_over(search: Search, settings: Settings, grant: Grant, spent: int, weighs
     return bool(search.rounds >= FEWEST_ROUNDS and (is_full or is_enough))
 
 
-def limit(settings: Settings, grant: Grant) -> float:
+def limit(settings: Settings, quota: Quota) -> float:
     """The evaluations that a round must not pass."""
-    most = 1.5 * _most_effort(settings, grant) if settings.in_python else np.inf
-    return min(2 * MOST_SHARE * grant.evaluations, most)
+    most = 1.5 * _most_effort(settings, quota) if settings.in_python else np.inf
+    return min(2 * MOST_SHARE * quota.evaluations, most)
 
 
 def _chains(settings: Settings) -> int:
@@ -76,8 +76,8 @@ def _chains(settings: Settings) -> int:
     return 8 if settings.in_python else 64
 
 
-def _most_effort(settings: Settings, grant: Grant) -> float:
-    return _chains(settings) * max(MOST_EFFORT * grant.iterations, 250 * settings.step_cost)
+def _most_effort(settings: Settings, quota: Quota) -> float:
+    return _chains(settings) * max(MOST_EFFORT * quota.iterations, 250 * settings.step_cost)
 
 
 def _round_size(search: Search, landscape: Landscape) -> int:
@@ -98,13 +98,13 @@ def next_round(
     landscape: Landscape,
     box: Box,
     x0: np.ndarray | None,
-    grant: Grant,
+    quota: Quota,
     generator: np.random.Generator,
 ) -> Search:
     turn, before = np.eye(SEARCHES, dtype=int)[search.rounds % SEARCHES], landscape.spent
     try:
         if search.rounds < SEARCHES:
-            found, (ends, floors) = search, _lowest(landscape, box, x0, grant, generator)
+            found, (ends, floors) = search, _lowest(landscape, box, x0, quota, generator)
         else:
             found, ends, floors = _unexplained(search, landscape, box, x0, generator)
         found = _with_ends(found, landscape, box, ends, floors, turn)
@@ -122,12 +122,12 @@ def next_round(
     )
 
 
-def first_effort(landscape: Landscape, grant: Grant, chains: int) -> float:
+def first_effort(landscape: Landscape, quota: Quota, chains: int) -> float:
     """The evaluations for one run of `minimize`'s search."""
     settings, by_time = landscape.searcher.configuration, np.inf
-    if grant.seconds_left < np.inf:
-        by_time = max(grant.seconds_left / grant.pace, 500 * settings.step_cost)
-    budget = min(grant.evaluations, 4 * chains * grant.iterations, by_time)
+    if quota.seconds_left < np.inf:
+        by_time = max(quota.seconds_left / quota.pace, 500 * settings.step_cost)
+    budget = min(quota.evaluations, 4 * chains * quota.iterations, by_time)
     usual = FIRST_EFFORT * (settings.dimension + 1) * (1 if settings.in_python else 4)
     return min(usual, FIRST_SHARE * budget)
 
@@ -136,12 +136,12 @@ def _lowest(
     landscape: Landscape,
     box: Box,
     x0: np.ndarray | None,
-    grant: Grant,
+    quota: Quota,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The minima that `minimize` would find, and those below the user's starts."""
     chains = _chains(landscape.searcher.configuration)
-    minima = landscape.minima(first_effort(landscape, grant, chains), generator)
+    minima = landscape.minima(first_effort(landscape, quota, chains), generator)
     ends = [(each.x, each.energy) for each in minima if each.finish > Finish.ABANDONED]
     starts = [each.x for each in minima[:1] if each.finish == Finish.ABANDONED]
     starts += [] if x0 is None else list(np.unique(np.atleast_2d(x0), axis=0))

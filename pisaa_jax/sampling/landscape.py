@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pisaa_jax.core.algorithm import individual
-from pisaa_jax.core.plan import Budget, Grant, Spread
+from pisaa_jax.core.plan import Budget, Executor, Quota
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.descent.arrays import take
 from pisaa_jax.descent.methods import local_method
@@ -57,12 +57,12 @@ class Landscape:
         """The archive of a new search, as `minimize` would run it."""
         searcher, seed = copy.copy(self.searcher), tuple(generator.integers(2**32, size=2).tolist())
         searcher.configuration = dataclasses.replace(searcher.configuration, seed=seed)
-        grant = Grant(evaluations=int(min(evaluations, self.limit - self.spent)))
-        if grant.evaluations < 2 * FEWEST_STEPS:
+        quota = Quota(evaluations=int(min(evaluations, self.limit - self.spent)))
+        if quota.evaluations < 2 * FEWEST_STEPS:
             return ()
         search = searcher.init()
         while search.outcome is None:
-            search = searcher.step(search, grant)
+            search = searcher.step(search, quota)
         self.spent += search.evaluations
         return search.archive.minima
 
@@ -79,7 +79,7 @@ class Landscape:
             raise Exhausted
         problem = dataclasses.replace(evaluator.problem, space=self._space)
         method = local_method(problem, configuration.has_gradient)
-        given = configuration, evaluator, Spread(), self.searcher.init(), Budget()
+        given = configuration, evaluator, Executor(), self.searcher.init(), Budget()
         context = Context(*given, math.inf, math.inf, Budget(0, 0, 0))
         x, energy = starts.astype(self._one.dtype).astype(float), np.full(len(starts), np.inf)
         lanes, rows, earlier = method.init(x.copy()), np.arange(len(x)), energy.copy()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pisaa_jax.core.algorithm import individual
-from pisaa_jax.core.plan import Grant
+from pisaa_jax.core.plan import Quota
 from pisaa_jax.core.state import LAP
 from pisaa_jax.core.step import choose_move
 from pisaa_jax.sampling import adaptation
@@ -17,9 +17,9 @@ CHUNK_ELEMENTS, CHUNK_RECORDS = 2**20, 256
 FIRST_CHECK, CHECK_GROWTH = 256, 1.25  # the iterations of drawing at which `target_ess` is checked
 
 
-def pace(config: Configuration, grant: Grant) -> float:
+def pace(config: Configuration, quota: Quota) -> float:
     """The iterations that the warm-up takes its share of."""
-    return min(grant.iterations, DEFAULT_ITERATIONS if config.target_ess else math.inf)
+    return min(quota.iterations, DEFAULT_ITERATIONS if config.target_ess else math.inf)
 
 
 def most_records(config: Configuration, stage: int) -> int:
@@ -46,17 +46,15 @@ def record_times(config: Configuration, run: Sampling) -> np.ndarray:
     return run.thinning * np.arange(1, slots + 1) - run.stage_done % run.thinning
 
 
-def next_chunk(config: Configuration, run: Sampling, grant: Grant) -> tuple[int, int]:
+def next_chunk(config: Configuration, run: Sampling, quota: Quota) -> tuple[int, int]:
     """The iterations to run now, and their cost. There are none if the stage is over."""
-    end, chunk, last = STAGES[run.stage].end, grant.chunk, grant.iterations
+    end, chunk, last = STAGES[run.stage].end, quota.chunk, quota.iterations
     if run.stage < DRAWING:
-        if grant.time_used >= end:
+        if quota.time_used >= end:
             return 0, 0
-        last, share = (
-            end * pace(config, grant) + 1e-6,
-            (end - grant.time_used) / (1 - grant.time_used),
-        )
-        chunk = min(chunk, share * (grant.horizon - run.evaluations))
+        last = end * pace(config, quota) + 1e-6
+        share = (end - quota.time_used) / (1 - quota.time_used)
+        chunk = min(chunk, share * (quota.horizon - run.evaluations))
     rates, algorithm = adaptation.rates(config, run.tuning, run.search, run.stage), config.algorithm
     costs = np.full(len(rates), algorithm.population, np.int64)
     costs[: len(algorithm.moves)] = [
@@ -73,7 +71,7 @@ def next_chunk(config: Configuration, run: Sampling, grant: Grant) -> tuple[int,
     spent = np.cumsum(
         costs[choose_move(rates, (run.iterations + np.arange(max(0, int(most)))) % LAP)]
     )
-    left = run.searched + end * (grant.evaluations - run.searched) - run.evaluations
+    left = run.searched + end * (quota.evaluations - run.searched) - run.evaluations
     count = min(int(np.sum(spent <= left)), 1 + int(np.sum(spent < chunk)))
     return count, int(spent[count - 1]) if count else 0
 

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from pisaa_jax.core.plan import Grant
+from pisaa_jax.core.plan import Quota
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.intake.evaluator import Exhausted
 from pisaa_jax.sampling import discovery, importance, mixture, symmetries
@@ -33,12 +33,12 @@ HEAVY_TAIL = 0.7
 STANDS_OUT = 0.03  # of a round's weight in one draw, which may then lie in an unknown mode
 
 
-def is_promising(config: Configuration, box: Box, search: Search, grant: Grant, spent: int) -> bool:
+def is_promising(config: Configuration, box: Box, search: Search, quota: Quota, spent: int) -> bool:
     """Not if the modes are too many to list, and chains that find their own are affordable."""
     if not config.weighs or not search.modes.energy.size:
         return False
     are_countless = len(search.modes.energy) > capacity(box) and search.modes.unseen(box) > 0.05
-    return not (are_countless and _is_plentiful(config, grant, spent))
+    return not (are_countless and _is_plentiful(config, quota, spent))
 
 
 def first_state(box: Box, search: Search) -> tuple[Search, Importance]:
@@ -113,7 +113,7 @@ def _outliers(state: Importance) -> tuple[np.ndarray, np.ndarray]:
     return state.x[rows].astype(float), state.energy[rows]
 
 
-def settled_ess(config: Configuration, run: Sampling, grant: Grant) -> float:
+def settled_ess(config: Configuration, run: Sampling, quota: Quota) -> float:
     """The `ess` after a round, if the run may end on it; else 0."""
     state, box = run.importance, config.box
     assert state is not None and box is not None
@@ -122,34 +122,34 @@ def settled_ess(config: Configuration, run: Sampling, grant: Grant) -> float:
         return 0.0
     if 1 / np.sum(pool.weights**2) < config.target_ess:
         return 0.0
-    if _is_plentiful(config, grant, run.evaluations) and _has_funnel(config, box, state):
+    if _is_plentiful(config, quota, run.evaluations) and _has_funnel(config, box, state):
         return 0.0
     return assess(config, run).ess
 
 
-def outcome(config: Configuration, state: Importance, grant: Grant) -> str | None:
+def outcome(config: Configuration, state: Importance, quota: Quota) -> str | None:
     """Why no round should follow, though the budget allows one."""
     target = config.target_ess or 0
     if state.rounds.ess @ (state.rounds.share > 0) > max(MOST_ESS, 8 * target):
         return "enough"
-    has_no_budget = grant.evaluations == np.inf and grant.leisure == np.inf
+    has_no_budget = quota.evaluations == np.inf and quota.leisure == np.inf
     is_hopeless = has_no_budget and state.rounds.inside.sum() > max(PATIENCE * target, 100_000)
     return "effort" if is_hopeless or state.x.size > MOST_ELEMENTS else None
 
 
-def _is_plentiful(config: Configuration, grant: Grant, spent: int) -> bool:
-    left = min(grant.evaluations, grant.horizon) - spent
-    return not config.is_expensive and left >= PLENTIFUL and grant.leisure >= LEISURE
+def _is_plentiful(config: Configuration, quota: Quota, spent: int) -> bool:
+    left = min(quota.evaluations, quota.horizon) - spent
+    return not config.is_expensive and left >= PLENTIFUL and quota.leisure >= LEISURE
 
 
 def needs_chains(
-    config: Configuration, box: Box, state: Importance, grant: Grant, spent: int
+    config: Configuration, box: Box, state: Importance, quota: Quota, spent: int
 ) -> bool:
     """Whether chains would do better with what is left of the budget."""
-    left = min(grant.evaluations, grant.horizon) - spent
+    left = min(quota.evaluations, quota.horizon) - spent
     now, before = state.efficiency(slice(-3, None)), state.efficiency(slice(-6, -3))
     has_stalled = state.begun >= TRIAL_ROUNDS and now <= 1.5 * before
-    if not _is_plentiful(config, grant, spent):
+    if not _is_plentiful(config, quota, spent):
         is_tried = state.rounds.inside.sum() > min(left / 2, 50_000) or not now
         return has_stalled and is_tried and now < LEAST_EFFICIENCY
     if state.begun < FEWEST_ROUNDS:

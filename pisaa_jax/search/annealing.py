@@ -123,10 +123,8 @@ class Quench(Stages):
             stage * self.turns // self.stages for stage in (self.stage, self.stage + 1)
         )
         if turn < following < self.turns and context.left.evaluations > configuration.chains:
-            self.ends, self.before = (
-                np.append(self.ends, chains.lowest(now.state, QUENCHED)[1]),
-                None,
-            )
+            self.ends = np.append(self.ends, chains.lowest(now.state, QUENCHED)[1])
+            self.before = None
             _suggest(context)
             context.search.chains = chains.restarted(context, now, holds_x0=False)
 
@@ -144,10 +142,8 @@ class Anneal(Stages):
     hops_follow: bool = False
 
     def begin(self, context: Context) -> bool:
-        search, is_stale = (
-            context.search,
-            not np.array_equal(self.penalties, context.search.penalties),
-        )  # type: ignore[arg-type]
+        search = context.search
+        is_stale = not np.array_equal(self.penalties, search.penalties)  # type: ignore[arg-type]
         if context.left.iterations <= 0:
             return False
         restarts = search.stalls > 0 and not search.is_tail

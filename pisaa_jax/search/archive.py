@@ -63,10 +63,8 @@ class Archive:
 
     def are_tied(self, one: Minimum, other: Minimum) -> bool:
         """Descents that stall end at similar values by chance, so theirs must be equal."""
-        gap, are_smooth = (
-            abs(one.energy - other.energy),
-            one.finish == other.finish == Finish.SMOOTH,
-        )
+        gap = abs(one.energy - other.energy)
+        are_smooth = one.finish == other.finish == Finish.SMOOTH
         return gap <= (
             self.tolerance(one.energy) if are_smooth else 8 * self.epsilon * abs(one.energy)
         )

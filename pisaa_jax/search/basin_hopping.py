@@ -35,9 +35,9 @@ class BasinHopping(Phase):
         if context.allowance.evaluations < 100 * _cost(context):
             return False
         compile_ahead(context)()
-        if self.blocks is None or len(self.origins) != context.spread.blocks:
+        if self.blocks is None or len(self.origins) != context.executor.blocks:
             self.blocks = _first(context, search.generator)
-            each = configuration.replicates // context.spread.blocks
+            each = configuration.replicates // context.executor.blocks
             self.origins = tuple(search.new_origins(configuration.replicates)[::each].tolist())
         self._adopt(context)
         return True
@@ -90,10 +90,8 @@ class BasinHopping(Phase):
             return minimum.origins[0] % replicates * len(origins) // replicates
 
         for block, each in enumerate(zip(*blocks.each, strict=True)):
-            each, best = (
-                walkers.Walker(*each),
-                next((m for m in archive.minima if block_of(m) == block), None),
-            )
+            each = walkers.Walker(*each)
+            best = next((m for m in archive.minima if block_of(m) == block), None)
             # Where both have reached one minimum, their independence is the evidence for it.
             if (
                 best is None
@@ -118,7 +116,7 @@ def compile_ahead(context: Context) -> Callable[[], object]:
 
 
 def _count(context: Context) -> int:
-    chains = context.configuration.chains // context.spread.blocks
+    chains = context.configuration.chains // context.executor.blocks
     if chains > 4 * WALKERS:
         return chains // 8
     return WALKERS // 2 if context.configuration.dimension > MANY_COORDINATES else WALKERS
@@ -130,7 +128,7 @@ def _pilot_windows(context: Context) -> int:
 
 
 def _cost(context: Context) -> int:
-    return walkers.WINDOW * _count(context) * context.spread.blocks
+    return walkers.WINDOW * _count(context) * context.executor.blocks
 
 
 def _embedded(context: Context, x: np.ndarray) -> np.ndarray:
@@ -147,7 +145,7 @@ def _first(context: Context, generator: np.random.Generator) -> Walkers:
         return walkers.init(context.configuration.surrogate, columns, key)
 
     return jax.tree.map(
-        lambda *parts: np.stack(parts), *(block() for _ in range(context.spread.blocks))
+        lambda *parts: np.stack(parts), *(block() for _ in range(context.executor.blocks))
     )
 
 

@@ -142,10 +142,8 @@ def advance(context: Context, algorithm: Algorithm, until: Budget) -> bool:
         evaluator.spent + int(spent[count - 1]),
     )
     # The loop counts in 32 bits. Its sum of distances stays there, or pauses would round it.
-    counts, zeros = (
-        np.sum(state.counts[:3], axis=1, dtype=int),
-        np.zeros_like(state.counts.proposed),
-    )
+    counts = np.sum(state.counts[:3], axis=1, dtype=int)
+    zeros = np.zeros_like(state.counts.proposed)
     emptied = state.counts._replace(proposed=zeros, accepted=zeros, invalid=zeros)
     search.chains = chains._replace(
         state=state._replace(counts=emptied, visits=np.zeros_like(state.visits)),
@@ -184,8 +182,8 @@ def idle_call(
     """It leaves the blocks' threads free, unless a Python objective needs them."""
     if context.configuration.in_python:
         return functools.partial(on_blocks, context, program, constants, state, np.int32(0))
-    placed = next(part for part in context.spread.place(lambda _: constants) if part is not None)
-    part = jax.tree.map(lambda leaf: leaf[: len(leaf) // context.spread.blocks], state)
+    placed = next(part for part in context.executor.place(lambda _: constants) if part is not None)
+    part = jax.tree.map(lambda leaf: leaf[: len(leaf) // context.executor.blocks], state)
     return functools.partial(program, placed, part, np.int32(0))
 
 
@@ -193,8 +191,8 @@ def on_blocks(
     context: Context, program: Callable[..., T], constants: object, state: T, count: np.int32
 ) -> T:
     """Run `program(constants, part, count)` on each block's part of the state's first axis."""
-    spread = context.spread
-    size = len(jax.tree.leaves(state)[0]) // spread.blocks
+    executor = context.executor
+    size = len(jax.tree.leaves(state)[0]) // executor.blocks
 
     def run(index: int, placed: object) -> T:
         return program(
@@ -202,9 +200,9 @@ def on_blocks(
         )
 
     blocks = context.evaluator.as_the_caller(
-        lambda: spread.map(run, spread.place(lambda _: constants))
+        lambda: executor.map(run, executor.place(lambda _: constants))
     )
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *spread.gather(blocks))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *executor.gather(blocks))
 
 
 def _drawn(context: Context, shape: tuple[int, ...]) -> np.ndarray:
@@ -216,7 +214,7 @@ def _drawn(context: Context, shape: tuple[int, ...]) -> np.ndarray:
     return x.reshape(-1, *x.shape[2:])
 
 
-@functools.partial(outermost_jit, hasty=True)
+@functools.partial(outermost_jit, unoptimised=True)
 def _draw(algorithm: Algorithm, keys: Array) -> Array:
     return core.draw(algorithm.problem, keys, algorithm.population)[1]
 

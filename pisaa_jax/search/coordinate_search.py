@@ -52,11 +52,9 @@ class CoordinateSearch(Phase):
         passes, turn = divmod(self.lines, len(free))
         x, energy = _lowest_on_line(context, old, free[turn], is_focused=passes % 2 == 1)
         has_gained = bool(abs(x - old.x)[free[turn]] > JUMP * box.scale[free[turn]])
-        self.point, self.lines, self.gains = (
-            old._replace(x=x, energy=energy),
-            self.lines + 1,
-            self.gains + has_gained,
-        )
+        self.point = old._replace(x=x, energy=energy)
+        self.lines = self.lines + 1
+        self.gains = self.gains + has_gained
         self.patience = min(self.patience + (PATIENCE if has_gained else -1), len(free))
         return self.patience > 0 and self.lines < self.most_lines
 
@@ -71,10 +69,8 @@ def _lowest_on_line(
     context: Context, point: Minimum, i: int, is_focused: bool
 ) -> tuple[np.ndarray, float]:
     box, here = context.configuration.box, point.x[i]
-    low, high = (
-        max(box.lower[i] - here, -REACH * box.scale[i]),
-        min(box.upper[i] - here, REACH * box.scale[i]),
-    )
+    low = max(box.lower[i] - here, -REACH * box.scale[i])
+    high = min(box.upper[i] - here, REACH * box.scale[i])
     workers = context.configuration.workers  # a wave of calls takes as long as one
     grid = GRID + -GRID % workers
     share = (np.arange(grid) + context.search.generator.random()) / grid
@@ -85,10 +81,8 @@ def _lowest_on_line(
     for _ in range(1 + (1 if at_once else NARROWINGS)):
         if new.size:
             rows = box.nearest(np.where(np.arange(point.x.size) == i, new[:, None], point.x), np)
-            points, energies = (
-                np.vstack([points, rows]),
-                np.append(energies, context.evaluator.energies(rows)),
-            )
+            points = np.vstack([points, rows])
+            energies = np.append(energies, context.evaluator.energies(rows))
         new = _in_the_dips(points[:, i], energies, at_once)
     return points[energies.argmin()], float(energies.min())
 

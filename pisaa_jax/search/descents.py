@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisaa_jax.descent import bfgs, differences, levenberg_marquardt, sqp
+from pisaa_jax.descent import sqp
 from pisaa_jax.descent.arrays import join, take
 from pisaa_jax.descent.methods import LocalMethod, local_method
-from pisaa_jax.search import speculation, starts
+from pisaa_jax.search import starts
 from pisaa_jax.search.archive import Finish, Minimum, are_close
 from pisaa_jax.search.state import Context, Phase
+from pisaa_jax.search.stepping import Lanes, stepped
 
 MOST_LANES, LEAST_LANES = 32, 8
 # Before any verdict, short descents go on until they have taken this many steps in all.
@@ -27,8 +28,6 @@ ARRIVED = 1e-4  # of its fall: a descent this near to a known minimum, and at it
 # Of the typical gradient; a descent that ends with more has met a kink. Rounding leaves some too.
 SMOOTH = {"float32": 2e-2, "float64": 3e-3}
 
-Lanes = bfgs.Descent | levenberg_marquardt.Fit | sqp.Descent
-
 
 class Tags(NamedTuple):
     """What is known of each lane, besides its method's state."""
@@ -38,41 +37,6 @@ class Tags(NamedTuple):
     steps: np.ndarray
     first: np.ndarray  # its energy at the start
     earlier: np.ndarray  # and one window ago
-
-
-def stepped(context: Context, method: LocalMethod, lanes: Lanes) -> Lanes:
-    """Measure at each lane's trial, and take one step."""
-    evaluator, box = context.evaluator, method.box
-    if context.configuration.has_gradient:
-        values, derivatives = evaluator.derivatives(lanes.trial)
-        derivatives = derivatives * box.scale
-        if evaluator.terms is not None and not np.isfinite(derivatives.sum()):
-            # JAX gives NaN for some derivatives that exist, as of a power of zero.
-            is_broken = ~np.isfinite(derivatives)
-            rows = (
-                is_broken.any((1, 2)) & np.isfinite(values).all(1) & method.accepts(lanes, values)
-            )  # type: ignore[arg-type]
-            if rows.any():
-                step = differences.usual_step(
-                    context.search.archive.epsilon, method.magnitudes(lanes)[rows], True
-                )  # type: ignore[arg-type]
-                rough = differences.derivatives(
-                    evaluator.values, box, lanes.trial[rows], values[rows], step, True
-                )
-                derivatives[rows] = np.where(is_broken[rows], rough, derivatives[rows])
-        return method.step(lanes, values, derivatives)  # type: ignore[arg-type]
-    if speculation.pays(context):
-        return speculation.stepped(context, method, lanes)
-    # A rejected trial needs no derivatives, and only a stalled descent needs precise ones.
-    values = evaluator.values(lanes.trial)
-    derivatives = np.zeros((*values.shape, lanes.x.shape[1]))
-    is_wanted, sizes = method.accepts(lanes, values), method.magnitudes(lanes)  # type: ignore[arg-type]
-    for is_central in (False, True):
-        if (rows := (is_wanted & ((lanes.stalled_at < np.inf) == is_central)).nonzero()[0]).size:
-            step = differences.usual_step(context.search.archive.epsilon, sizes[rows], is_central)
-            given = box, lanes.trial[rows], values[rows], step, is_central
-            derivatives[rows] = differences.derivatives(evaluator.values, *given)
-    return method.step(lanes, values, derivatives)  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass
@@ -136,10 +100,8 @@ class Descents(Phase):
     def _launch(self, context: Context, method: LocalMethod, count: int) -> None:
         x, origins, is_uniform = self.draw(context, count)
         self.started += len(x)
-        lanes, endless = (
-            method.init(x.astype(method.box.scale.dtype).astype(float)),
-            np.full(len(x), np.inf),
-        )
+        lanes = method.init(x.astype(method.box.scale.dtype).astype(float))
+        endless = np.full(len(x), np.inf)
         tags = Tags(origins, is_uniform, np.zeros(len(x), int), endless, endless)
         if self.lanes is not None and self.tags is not None:
             lanes, tags = join(self.lanes, lanes), join(self.tags, tags)
@@ -150,9 +112,9 @@ class Descents(Phase):
         configuration, archive = context.configuration, context.search.archive
         energy, tags, size = self.lanes.energy, self.tags, configuration.dimension
         is_scarce = configuration.is_low_budget and not configuration.stops_by_itself
-        is_hasty = is_scarce and configuration.terms is None and not isinstance(self, Polish)
+        is_impatient = is_scarce and configuration.terms is None and not isinstance(self, Polish)
         ended = self.lanes.done | self._have_arrived(context)
-        if not (is_due := tags.steps % (size // 2 + 4 if is_hasty else size + 10) == 0).any():
+        if not (is_due := tags.steps % (size // 2 + 4 if is_impatient else size + 10) == 0).any():
             return ended
         best = min(archive.best_energy, energy.min())
         gain, gap = tags.earlier - energy, energy - best
@@ -185,10 +147,8 @@ class Descents(Phase):
         rows, columns = ((above >= 0) & (above <= reach)).nonzero()
         if not rows.size:
             return False
-        arrived, places = (
-            np.zeros(len(above), bool),
-            np.array([known[column].x for column in columns]),
-        )
+        arrived = np.zeros(len(above), bool)
+        places = np.array([known[column].x for column in columns])
         arrived[rows[are_close(context.configuration.box, self.lanes.x[rows], places)]] = True
         return arrived
 
@@ -241,10 +201,8 @@ class Multistart(Descents):
         points = starts.varied(configuration, search.generator, 2 * count)
         # Half are uniform, an eighth are spread over decades, and the rest are screened.
         kind = (search.origins + np.arange(count)) % 8
-        x, is_screened = (
-            np.where((kind == 1)[:, None], points[1::2], points[::2]),
-            (kind % 2 == 1) & (kind > 1),
-        )
+        x = np.where((kind == 1)[:, None], points[1::2], points[::2])
+        is_screened = (kind % 2 == 1) & (kind > 1)
         if is_screened.any():
             x[is_screened] = starts.screened(
                 context, int(is_screened.sum()), _most_screened(context)
@@ -268,9 +226,7 @@ class Hops(Descents):
 
     def still_wanted(self, context: Context) -> float:
         has_parent = bool(context.search.archive.minima)
-        share = min(
-            len(context.search.archive.minima) / 16, 1.0
-        )  # more where there are more minima
+        share = min(len(context.search.archive.minima) / 16, 1.0)  # more for more minima
         return _wanted(context, first_descents(context) * share - self.started) if has_parent else 0
 
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -380,10 +336,8 @@ def _worth_polishing(context: Context, candidates: list[Minimum]) -> list[Minimu
 def _keep_as_they_are(context: Context, candidates: list[Minimum]) -> bool:
     """With no local method, the lowest candidate of each search is its result."""
     firsts = {minimum.origins: minimum for minimum in reversed(candidates)}.values()
-    terms, finish = (
-        context.configuration.terms,
-        Finish.STALLED if context.configuration.fits_gaussians else Finish.REFINED,
-    )
+    terms = context.configuration.terms
+    finish = Finish.STALLED if context.configuration.fits_gaussians else Finish.REFINED
     for x, energy, (origin,), *_ in firsts:
         if context.configuration.is_constrained and terms is not None:
             values = context.evaluator.summaries(x[None])[0]

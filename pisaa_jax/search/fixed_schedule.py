@@ -203,10 +203,8 @@ def _screened(
     """For each lane, the lowest of `count` random points; or of hops from its row of `x`."""
     (lanes, size), problem = x.shape, configuration.algorithm.problem
     drawn, x = _uniform(configuration, random, count * lanes), jnp.tile(x, (count, 1))
-    luck, way = (
-        random.uniform(x.shape),
-        jnp.minimum(starts.SHORTEST_HOP ** (1 - 2 * random.uniform((len(x), 1))), 1.0),
-    )
+    luck = random.uniform(x.shape)
+    way = jnp.minimum(starts.SHORTEST_HOP ** (1 - 2 * random.uniform((len(x), 1))), 1.0)
     moves = luck <= jnp.maximum(1 / configuration.dimension, luck.min(1, keepdims=True))
     # The nearest hops would always be the lowest, and lead back to the same minimum.
     points = jnp.where(hops, x + moves * jnp.tile(way[:lanes], (count, 1)) * (drawn - x), drawn)

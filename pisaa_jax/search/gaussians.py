@@ -40,11 +40,9 @@ class Run:
 
 def evolved(context: Context, old: Run, to_beat: float, noise: float = 0.0) -> Run:
     """After one generation. With `noise`, it stays wide enough to feel the slope."""
-    box, dimension, run = (
-        context.configuration.box,
-        context.configuration.dimension,
-        Run(**vars(old)),
-    )
+    box = context.configuration.box
+    dimension = context.configuration.dimension
+    run = Run(**vars(old))
     normals = context.search.generator.standard_normal((run.samples, box.scale.size)) * (
         box.scale > 0
     )

@@ -2,26 +2,20 @@
 
 import contextlib
 import math
-from collections.abc import Callable
-from concurrent.futures import Future
 
 import numpy as np
 
 from pisaa_jax.core.algorithm import individual
-from pisaa_jax.core.plan import Arrays, Budget, Grant, Report, Spread
+from pisaa_jax.core.plan import Arrays, Budget, Executor, Quota, Report
 from pisaa_jax.intake.evaluator import Evaluator, Exhausted
-from pisaa_jax.search import basin_hopping, chains, schedule, storing, verdict
+from pisaa_jax.search import programs, schedule, storing, verdict
 from pisaa_jax.search.annealing import Anneal, OwnAnneal, Quench
 from pisaa_jax.search.archive import Archive
 from pisaa_jax.search.configuration import Configuration
 from pisaa_jax.search.state import Context, Refine, Search
 
-# Under a time limit, a program is compiled if this much is left. A compilation cannot be cut short.
-COMPILING_SECONDS = {"anneal": 12.0, "basin hopping": 6.0}
-LEAST_LEISURE = 5  # times what the function itself took to compile
-HOST_SECONDS = 0.7  # that the host has to itself first, and in a round while it waits
-
-InBackground = Callable[[Callable[[], object]], Future[object]]
+LAST_ROUND = 4  # rounds' worth: with less left, one round takes it all
+TAIL = 5  # with under this part of the effort left after that, no anneal begins
 
 
 class Searcher:
@@ -31,15 +25,14 @@ class Searcher:
         self,
         configuration: Configuration,
         evaluator: Evaluator,
-        spread: Spread,
-        in_background: InBackground | None = None,
+        executor: Executor,
+        in_background: programs.InBackground | None = None,
         refine: Refine | None = None,
     ) -> None:
-        self.configuration, self.evaluator, self._spread = configuration, evaluator, spread
-        self._in_background, self._refine = in_background, refine
+        self.configuration, self.evaluator, self._executor = configuration, evaluator, executor
+        self._programs, self._refine = programs.Programs(in_background), refine
         self.first: Search | None = None  # to begin with, in place of a fresh search
-        self._compiling: dict[str, Future[object]] = {}
-        self._is_waiting = False  # for a program, in this round
+        self._ready = programs.Ready(False, False)  # in this round
         self._seconds_left: float | None = None  # when the last step began, if it was a phase's
 
     def init(self) -> Search:
@@ -51,17 +44,17 @@ class Searcher:
         archive = Archive(epsilon=float(np.finfo(real).eps))
         return Search(np.random.default_rng(configuration.seed), archive, *best, origins=count)
 
-    def step(self, old: Search, grant: Grant) -> Search:
-        search = self._resumed(old, grant)
-        context = self._context(search, grant)
+    def step(self, old: Search, quota: Quota) -> Search:
+        search = self._resumed(old, quota)
+        context = self._context(search, quota)
         with np.errstate(all="ignore"), contextlib.suppress(Exhausted):
             if search.allowance is not None:
-                self._seconds_left = grant.seconds_left
+                self._seconds_left = quota.seconds_left
                 self._work(context)
             elif search.queue:
-                self._open_phase(context, grant)
+                self._open_phase(context, quota)
             else:
-                self._open_round(context, grant)
+                self._open_round(context, quota)
         evaluator = self.evaluator
         search.evaluations, search.invalid = evaluator.spent, evaluator.invalid
         if evaluator.closest is not None:
@@ -70,17 +63,15 @@ class Searcher:
             search.seen = evaluator.best_x, evaluator.best_energy
         if self._has_reached_target(search):
             search.outcome = "target"
-        elif search.evaluations >= grant.evaluations:
+        elif search.evaluations >= quota.evaluations:
             search.outcome = "max_evaluations"
         return search
 
     def report(self, search: Search) -> Report:
         phase, lowest = search.queue[0][0] if search.queue else "", float(search.bests()[1].min())
         # What follows the user's own anneal is not saved, so that a longer one can take its place.
-        is_resumable = not self.configuration.has_own_temperature or (search.round, phase) == (
-            0,
-            OwnAnneal.name,
-        )
+        is_annealing = search.round == 0 and phase == OwnAnneal.name
+        is_resumable = is_annealing or not self.configuration.has_own_temperature
         return Report(
             search.iterations,
             search.evaluations,
@@ -101,82 +92,75 @@ class Searcher:
     def refined(self, search: Search) -> Search:
         """After a time limit, since a discrete problem may gain much from one step of its own."""
         search = search.copy()
-        context, phase = self._context(search, Grant()), schedule.KINDS["refinement"]()
+        context, phase = self._context(search, Quota()), schedule.KINDS["refinement"]()
         if phase.begin(context):
             phase.step(context)
         search.evaluations = self.evaluator.spent
         return search
 
-    def _resumed(self, old: Search, grant: Grant) -> Search:
+    def _resumed(self, old: Search, quota: Quota) -> Search:
         """A copy to work on, with the last step's time charged. The evaluator is set to match."""
         search, evaluator = old.copy(), self.evaluator
-        if self._seconds_left is not None and grant.seconds_left < math.inf:
-            took = Budget(0, 0, max(0.0, self._seconds_left - grant.seconds_left))
+        if self._seconds_left is not None and quota.seconds_left < math.inf:
+            took = Budget(0, 0, max(0.0, self._seconds_left - quota.seconds_left))
             search.used, search.unspent = search.used.plus(took), search.unspent.minus(took)
             search.seconds += took.seconds
         self._seconds_left = None
-        evaluator.spent, evaluator.limit, evaluator.invalid = (
-            search.evaluations,
-            grant.evaluations,
-            search.invalid,
-        )
+        evaluator.spent = search.evaluations
+        evaluator.limit = quota.evaluations
+        evaluator.invalid = search.invalid
         evaluator.best_x, evaluator.best_energy = search.seen or (None, math.inf)
         evaluator.closest, evaluator.violation = search.closest or (None, math.inf)
         if search.penalties is not None:
             evaluator.penalties = search.penalties
         return search
 
-    def _context(self, search: Search, grant: Grant) -> Context:
-        budget, chunk = Budget(grant.iterations, grant.evaluations, grant.seconds_left), grant.chunk
-        if search.allowance is not None and grant.pace < math.inf:
-            chunk = min(chunk, (search.allowance.seconds - search.used.seconds) / grant.pace)
+    def _context(self, search: Search, quota: Quota) -> Context:
+        budget, chunk = Budget(quota.iterations, quota.evaluations, quota.seconds_left), quota.chunk
+        if search.allowance is not None and quota.pace < math.inf:
+            chunk = min(chunk, (search.allowance.seconds - search.used.seconds) / quota.pace)
         is_finishing = not search.queue or schedule.KINDS[search.queue[0][0]] in schedule.FINISHING
         reserve = Budget(0, 0, 0) if is_finishing else search.reserve
-        given = self.configuration, self.evaluator, self._spread, search, budget
-        return Context(*given, self.evaluator.spent + chunk, grant.pace, reserve, self._refine)
+        given = self.configuration, self.evaluator, self._executor, search, budget
+        return Context(*given, self.evaluator.spent + chunk, quota.pace, reserve, self._refine)
 
-    def _open_round(self, context: Context, grant: Grant) -> None:
-        configuration, search, left = self.configuration, context.search, context.left
+    def _open_round(self, context: Context, quota: Quota) -> None:
+        search = context.search
         if search.round >= 0 and (outcome := self._reviewed(context)):
             search.outcome = outcome
             return
-        search.round, search.reserve = search.round + 1, schedule.reserve(context)
-        search.round_start = search.evaluations
-        if self._is_waiting:  # short first rounds show which of the new phases pay
+        search.round, search.round_start = search.round + 1, search.evaluations
+        search.reserve = schedule.reserve(context)
+        if self._ready.is_waiting:  # short first rounds show which of the new phases pay
             search.seconds = min(search.seconds, schedule.FIRST_SECONDS)
-        effort, available = schedule.effort(context), left.minus(search.reserve)
+        effort = schedule.effort(context)
+        self._ready = self._programs.for_round(context, effort, quota)
+        if self._ready.is_waiting:
+            effort = effort._replace(seconds=min(effort.seconds, programs.HOST_SECONDS))
+        self._fit_round(context, effort)
+        has_chains = self._ready.chains and (self.configuration.wants_chains or not search.is_tail)
+        phases = schedule.phases(context, has_chains, self._ready.walkers)
+        search.queue = tuple((k.name, schedule.share(context, k, weight)) for k, weight in phases)
+
+    def _fit_round(self, context: Context, effort: Budget) -> None:
+        """The last round is stretched to fit, as one long anneal is worth more than two short."""
+        configuration, search, left = self.configuration, context.search, context.left
+        available = left.minus(search.reserve)
         if not configuration.stops_by_itself:
-            by_iterations = (
-                left.iterations * self._iteration_cost(search) * (1.3 + configuration.is_low_budget)
-            )
-            available = available.least(Budget(evaluations=by_iterations))
-        has_chains, has_walkers, is_waiting = self._devices(context, effort, grant)
-        self._is_waiting = is_waiting
-        if is_waiting:
-            effort = effort._replace(seconds=min(effort.seconds, HOST_SECONDS))
-        # The last round is stretched to fit, since one long anneal is worth more than two short.
-        room = min(
-            (have / want for have, want in zip(available, effort, strict=True) if want < math.inf),
-            default=0,
+            with_host = self._iteration_cost(search) * (1.3 + configuration.is_low_budget)
+            available = available.least(Budget(evaluations=left.iterations * with_host))
+        pairs = zip(available, effort, strict=True)
+        rounds = min((have / want for have, want in pairs if want < math.inf), default=0)
+        if context.pace < math.inf or (effort.seconds == math.inf and search.seconds):
+            rounds = min(rounds, available.seconds / max(search.seconds, 1e-9))
+        fewest = (LAST_ROUND - configuration.is_low_budget) * (1 + self._ready.walkers)
+        is_little = (
+            TAIL * left.evaluations < search.evaluations or TAIL * left.seconds < search.seconds
         )
-        if context.pace < math.inf or effort.seconds == math.inf and search.seconds:
-            room = min(room, available.seconds / max(search.seconds, 1e-9))
-        was_last, stretch = (
-            search.is_last,
-            (3 if configuration.is_low_budget else 4) * (1 + has_walkers),
-        )
-        search.is_last = room < stretch and not (
-            is_waiting or configuration.stops_by_itself and room >= 1
-        )
-        search.is_tail = was_last and (
-            5 * left.evaluations < search.evaluations or 5 * left.seconds < search.seconds
-        )
+        search.is_tail = search.is_last and is_little
+        search.is_last = rounds < (1 if configuration.stops_by_itself else fewest)
+        search.is_last &= not self._ready.is_waiting
         search.effort = search.unspent = available if search.is_last else effort.least(available)
-        has_chains &= configuration.wants_chains or not search.is_tail
-        phases = schedule.phases(context, has_chains, has_walkers)
-        search.queue = tuple(
-            (kind.name, schedule.share(context, kind, weight)) for kind, weight in phases
-        )
 
     def _reviewed(self, context: Context) -> str | None:
         """Take stock of the round that has ended, and say why it was the last, if it was."""
@@ -189,59 +173,10 @@ class Searcher:
             return "iterations"
         if search.evaluations == search.round_start and context.left.seconds == math.inf:
             return "max_evaluations"
-        return (
-            verdict.outcome(self.configuration, search)
-            if self.configuration.stops_by_itself
-            else None
-        )
+        is_open = self.configuration.stops_by_itself
+        return verdict.outcome(self.configuration, search) if is_open else None
 
-    def _devices(self, context: Context, effort: Budget, grant: Grant) -> tuple[bool, bool, bool]:
-        """Whether this round has chains, and walkers; and whether it waits for them to compile."""
-        configuration, search = self.configuration, context.search
-        ahead = (
-            {"anneal": chains.compile_ahead}
-            if schedule.could_use_chains(context) and not configuration.wants_chains
-            else {}
-        )
-        if schedule.could_use_walkers(context):
-            ahead["basin hopping"] = basin_hopping.compile_ahead
-        if effort.seconds < math.inf:  # the clock decides
-            for name, program in ahead.items():
-                least = (
-                    COMPILING_SECONDS[name] if len(ahead) > 1 else min(COMPILING_SECONDS.values())
-                )
-                if (
-                    grant.seconds_left > least
-                    and grant.leisure > LEAST_LEISURE
-                    and search.seconds > HOST_SECONDS
-                ):
-                    self._compile(name, program, context)
-            is_ready = {name: future.done() for name, future in self._compiling.items()}
-            is_waiting = not all(is_ready.values())
-            has_chains = configuration.wants_chains or is_ready.get("anneal", False)
-            return has_chains, is_ready.get("basin hopping", False), is_waiting
-        least = {"anneal": schedule.DEVICE_EFFORT * (configuration.dimension + 10)}
-        least["basin hopping"] = max(least["anneal"], schedule.HOPPING_EFFORT * self._spread.blocks)
-        evaluations = min(effort.evaluations * (search.round > 0), context.left.evaluations)
-        # One round ahead, if that round is likely to come.
-        is_likely = not configuration.stops_by_itself or verdict.evidence(search).agreeing < 2
-        for name, program in ahead.items():
-            if evaluations >= least[name] / (schedule.GROWTH if is_likely else 1):
-                self._compile(name, program, context)
-        is_due = {name: evaluations >= least[name] for name in ahead}
-        return (
-            configuration.wants_chains or is_due.get("anneal", False),
-            is_due.get("basin hopping", False),
-            False,
-        )
-
-    def _compile(
-        self, name: str, program: Callable[[Context], Callable[[], object]], context: Context
-    ) -> None:
-        if name not in self._compiling and self._in_background is not None:
-            self._compiling[name] = self._in_background(program(context))
-
-    def _open_phase(self, context: Context, grant: Grant) -> None:
+    def _open_phase(self, context: Context, quota: Quota) -> None:
         search, (name, weight) = context.search, context.search.queue[0]
         kind, allowance = schedule.KINDS[name], search.unspent
         if weight:  # what one explorer leaves goes to those after it
@@ -257,7 +192,7 @@ class Searcher:
         if kind is Quench:
             allowance = schedule.for_quench(context, allowance)
         search.allowance, search.used = allowance, Budget(0, 0, 0)
-        context, phase = self._context(search, grant), search.phases.get(name) or kind()
+        context, phase = self._context(search, quota), search.phases.get(name) or kind()
         has_room = min(context.left.minus(context.reserve)[1:]) > 0 or search.lowest == math.inf
         if has_room and phase.begin(context):
             search.phases[name] = phase
@@ -270,10 +205,8 @@ class Searcher:
     def _work(self, context: Context) -> None:
         search, evaluator, iterations = context.search, self.evaluator, context.search.iterations
         target = self.configuration.target
-        phase, most = (
-            search.phases[search.queue[0][0]],
-            context.budget.evaluations - context.reserve.evaluations,
-        )
+        phase = search.phases[search.queue[0][0]]
+        most = context.budget.evaluations - context.reserve.evaluations
         has_time = context.budget.seconds > context.reserve.seconds or search.lowest == math.inf
         while goes_on := has_time and evaluator.spent < most and phase.step(context):
             is_low = target is not None and evaluator.best_energy <= target

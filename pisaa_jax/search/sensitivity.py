@@ -87,10 +87,8 @@ def _changes(problem: Problem, change: Problem, x: Array, is_integer: Array) -> 
         return measured(problem, x)[1]
 
     slope, hessian = gradient(x), jax.jacfwd(gradient)(x)
-    is_low, is_high = (
-        (x <= box.lower) & ~box.periodic & (slope >= 0),
-        (x >= box.upper) & ~box.periodic & (slope <= 0),
-    )
+    is_low = (x <= box.lower) & ~box.periodic & (slope >= 0)
+    is_high = (x >= box.upper) & ~box.periodic & (slope <= 0)
     is_free = ~(is_low | is_high | is_integer) & (box.scale > 0)
     held = jnp.where(
         is_integer, 0.0, jnp.where(is_low, bounds.lower, jnp.where(is_high, bounds.upper, 0.0))

@@ -56,10 +56,8 @@ def hops(context: Context, count: int) -> tuple[np.ndarray, np.ndarray]:
     configuration, generator = context.configuration, context.search.generator
     minima = context.search.archive.minima
     parents = [minima[(rank - 1) % len(minima)] for rank in generator.geometric(0.5, count)]
-    x, drawn = (
-        np.array([parent.x for parent in parents]),
-        varied(configuration, generator, 2 * count),
-    )
+    x = np.array([parent.x for parent in parents])
+    drawn = varied(configuration, generator, 2 * count)
     luck = generator.random(x.shape) + (configuration.box.scale == 0)
     moves = luck <= np.maximum(1 / configuration.dimension, luck.min(1, keepdims=True))
     way = np.minimum(SHORTEST_HOP ** (1 - 2 * generator.random((count, 1))), 1.0)
@@ -150,11 +148,9 @@ class PrecisionTest(Phase):
         return context.configuration.in_python and context.configuration.descends and has_room
 
     def step(self, context: Context) -> bool:
-        box, archive, x = (
-            context.configuration.box,
-            context.search.archive,
-            context.search.candidates[-1].x,
-        )
+        box = context.configuration.box
+        archive = context.search.archive
+        x = context.search.candidates[-1].x
         step = LINE_STEP * magnitude(box, x) * np.where(x - box.lower < box.upper - x, 1, -1)
         values = context.evaluator.values(
             box.nearest(x + np.arange(LINE_POINTS)[:, None] * step, np)

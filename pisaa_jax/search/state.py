@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pisaa_jax.core.plan import Budget, Spread
+from pisaa_jax.core.plan import Budget, Executor
 from pisaa_jax.core.state import State
 from pisaa_jax.intake.evaluator import Evaluator
 from pisaa_jax.search.archive import Archive, Minimum
@@ -102,13 +102,9 @@ class Search:
     penalties: np.ndarray | None = None
     multipliers: np.ndarray | None = None  # of the constraints, at the best minimum
     suspects: np.ndarray | None = None  # low points that may owe that to a penalty too small
-    seen: tuple[np.ndarray, float] | None = (
-        None  # the lowest feasible point that anything evaluated
-    )
+    seen: tuple[np.ndarray, float] | None = None  # the lowest feasible point ever evaluated
     closest: tuple[np.ndarray, float] | None = None  # the least violating point, and its violation
-    checked: tuple[np.ndarray, np.ndarray] | None = (
-        None  # points and values that identify the function
-    )
+    checked: tuple[np.ndarray, np.ndarray] | None = None  # they identify the function
 
     @property
     def lowest(self) -> float:
@@ -146,7 +142,7 @@ class Context:
 
     configuration: Configuration
     evaluator: Evaluator
-    spread: Spread
+    executor: Executor
     search: Search
     budget: Budget  # in all; its seconds are those left
     pause: float  # the evaluations at which this step should return; no result depends on it

@@ -128,11 +128,9 @@ def as_stated(configuration: Configuration, search: Search, arrays: Arrays) -> S
 def _stated_chains(configuration: Configuration, search: Search, arrays: Arrays) -> Chains:
     """A move that is new starts at its first step, and a partition that is new with no bias."""
     first = chains.first(configuration, np.inf)
-    old, saved_moves, steps = (
-        first.state,
-        arrays["moves"].tolist(),
-        np.array(first.state.step_sizes),
-    )
+    old = first.state
+    saved_moves = arrays["moves"].tolist()
+    steps = np.array(first.state.step_sizes)
     moves = [move.name for move in configuration.algorithm.moves]
     for place, name in enumerate(moves):
         if name in saved_moves[: arrays["step_sizes"].shape[1]]:

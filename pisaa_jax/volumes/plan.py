@@ -8,7 +8,7 @@ from scipy.special import log_softmax
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.plan import Arrays, Grant, Report, Spread
+from pisaa_jax.core.plan import Arrays, Executor, Quota, Report
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.spaces import Box
@@ -33,9 +33,9 @@ class Driver:
     """A `Plan`. Whatever the chunks, a budget in iterations or evaluations gives the same run."""
 
     def __init__(
-        self, config: Configuration, spread: Spread, searcher: Searcher | None = None
+        self, config: Configuration, executor: Executor, searcher: Searcher | None = None
     ) -> None:
-        self.config, self.spread, self._searcher = config, spread, searcher
+        self.config, self.executor, self._searcher = config, executor, searcher
 
     def init(self) -> Run:
         config, algorithm, generator = self.config, self.config.algorithm, self.config.generator(0)
@@ -47,15 +47,15 @@ class Driver:
         run = Run((), (), whole, x, energy, np.zeros((0, config.chains), energy.dtype), counts)
         return self._begun(run, core.begin(self._algorithm(run), keys, x, energy))
 
-    def step(self, run: Run, grant: Grant) -> Run:
+    def step(self, run: Run, quota: Quota) -> Run:
         if run.activity == "starting":
-            return self._start(run, grant)
-        count, cost = schedule.next_chunk(self.config, run, grant)
+            return self._start(run, quota)
+        count, cost = schedule.next_chunk(self.config, run, quota)
         if count == 0 and run.stage < DRAWING:
             run = self._next_stage(run)
-            return self._searched(run, grant) if run.stage == SECOND_DESCENT else run
+            return self._searched(run, quota) if run.stage == SECOND_DESCENT else run
         if count == 0:
-            is_counted = run.iterations >= grant.iterations
+            is_counted = run.iterations >= quota.iterations
             return run._replace(outcome="iterations" if is_counted else "max_evaluations")
         look, run = schedule.next_look(self.config, run), self._advance(run, count, cost)
         if run.done < look:
@@ -69,15 +69,15 @@ class Driver:
         return Report(*spent, run.best_energy, activity, run.outcome, is_resumable)
 
     def best_x(self, run: Run) -> np.ndarray:
-        state = fetch(self.spread, run.blocks)
+        state = fetch(self.executor, run.blocks)
         return _lowest(state)
 
     def stored(self, run: Run) -> Arrays:
-        return checkpoint.stored(run, fetch(self.spread, run.blocks))
+        return checkpoint.stored(run, fetch(self.executor, run.blocks))
 
     def restored(self, arrays: Arrays, iterations: int, evaluations: int) -> Run:
         fresh = self.init()._replace(iterations=iterations, evaluations=evaluations)
-        return self._placed(*checkpoint.restored(fresh, fetch(self.spread, fresh.blocks), arrays))
+        return self._placed(*checkpoint.restored(fresh, fetch(self.executor, fresh.blocks), arrays))
 
     def volumes(self, run: Run) -> estimate.Volumes | None:
         if run.stage < DRAWING or len(run.records) < 2:
@@ -85,19 +85,21 @@ class Driver:
         shares = self._log_shares(run)
         return estimate.volumes(run.levels, shares, run.records, self.config.replicates)
 
-    def _start(self, run: Run, grant: Grant) -> Run:
-        if grant.evaluations < self.config.chains:
+    def _start(self, run: Run, quota: Quota) -> Run:
+        if quota.evaluations < self.config.chains:
             return run._replace(outcome="max_evaluations")
-        blocks = self.spread.map(lambda _, *b: chains.evaluated(*b), run.algorithms, run.blocks)
-        state = fetch(self.spread, blocks)
+        blocks = self.executor.map(lambda _, *b: chains.evaluated(*b), run.algorithms, run.blocks)
+        state = fetch(self.executor, blocks)
         run = run._replace(return_energy=state.energy, stage=1, evaluations=self.config.chains)
         return self._begun(run, state)
 
     def _advance(self, run: Run, count: int, cost: int) -> Run:
         times = schedule.record_times(run)
         lengths = np.diff(np.minimum(times, count), prepend=0).astype("i4")
-        ends = self.spread.map(lambda _, *b: chains.chunk(*b, lengths), run.algorithms, run.blocks)
-        energies, counts = zip(*self.spread.gather([end and end[1] for end in ends]), strict=True)
+        ends = self.executor.map(
+            lambda _, *b: chains.chunk(*b, lengths), run.algorithms, run.blocks
+        )
+        energies, counts = zip(*self.executor.gather([end and end[1] for end in ends]), strict=True)
         new = np.concatenate(energies, 1).reshape(len(times), -1)[times <= count]
         records, thinning = np.concatenate([run.records, new]), run.thinning
         if len(records) >= schedule.most_records(self.config):
@@ -114,7 +116,7 @@ class Driver:
         )
 
     def _cut(self, run: Run) -> Run:
-        config, state = self.config, fetch(self.spread, run.blocks)
+        config, state = self.config, fetch(self.executor, run.blocks)
         old, late = levels.with_tuned_steps(run.levels, *run.counts), run.records[8:]
         room = 0 if _has_met_rounding(config, old, state) else config.room - old.size
         new = levels.lowered(old, late, room, config.size)
@@ -128,7 +130,7 @@ class Driver:
         return self._begun(run._replace(levels=new, return_x=x, return_energy=energy), state)
 
     def _next_stage(self, run: Run) -> Run:
-        state, new = fetch(self.spread, run.blocks), run.levels
+        state, new = fetch(self.executor, run.blocks), run.levels
         x, energy = state.population, state.energy
         if run.activity == "descending":
             can_be_exacter = self.config.can_use_float64 and energy.min() < chains.forbidden()
@@ -147,17 +149,15 @@ class Driver:
         run = run._replace(levels=new, return_x=x, return_energy=energy, stage=run.stage + 1)
         return self._begun(run, state)
 
-    def _searched(self, run: Run, grant: Grant) -> Run:
+    def _searched(self, run: Run, quota: Quota) -> Run:
         """Put a chain of each replicate in the deepest basin, if the descent has missed it."""
         if self._searcher is None:
             return run
-        landscape, state = (
-            Landscape(self._searcher, run.evaluations),
-            fetch(self.spread, run.blocks),
-        )
+        landscape = Landscape(self._searcher, run.evaluations)
+        state = fetch(self.executor, run.blocks)
         # The chains' pace says little about the host's, so the search is kept to what they spent.
-        effort = first_effort(landscape, Grant(evaluations=4 * run.evaluations), 1)
-        minima = landscape.minima(min(effort, grant.evaluations / 30), self.config.generator(2))
+        effort = first_effort(landscape, Quota(evaluations=4 * run.evaluations), 1)
+        minima = landscape.minima(min(effort, quota.evaluations / 30), self.config.generator(2))
         run = run._replace(evaluations=landscape.spent)
         if not minima:
             return run
@@ -193,8 +193,8 @@ class Driver:
     def _placed(self, run: Run, state: State) -> Run:
         theta, algorithm = np.zeros_like(state.theta), self._algorithm(run)
         theta[:, : run.levels.size] = run.levels.log_mass - self._log_shares(run)
-        blocks = send(self.spread, state._replace(theta=theta))
-        return run._replace(blocks=blocks, algorithms=self.spread.place(lambda _: algorithm))
+        blocks = send(self.executor, state._replace(theta=theta))
+        return run._replace(blocks=blocks, algorithms=self.executor.place(lambda _: algorithm))
 
 
 def _has_met_rounding(config: Configuration, found: Levels, state: State) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pisaa_jax.core.plan import Grant
+from pisaa_jax.core.plan import Quota
 from pisaa_jax.core.state import LAP
 from pisaa_jax.core.step import choose_move
 from pisaa_jax.volumes.state import DRAWING, STAGES, Configuration, Run
@@ -38,12 +38,12 @@ def record_times(run: Run) -> np.ndarray:
     return run.thinning * np.arange(1, CHUNK_RECORDS + 1) - run.done % run.thinning
 
 
-def next_chunk(config: Configuration, run: Run, grant: Grant) -> tuple[int, int]:
+def next_chunk(config: Configuration, run: Run, quota: Quota) -> tuple[int, int]:
     """The iterations to run now, and their cost. There are none if the stage is over."""
-    end, algorithm, last = STAGES[run.stage].end, config.algorithm, grant.iterations
+    end, algorithm, last = STAGES[run.stage].end, config.algorithm, quota.iterations
     if run.stage < DRAWING:
-        last = end * min(grant.iterations, config.usual_iterations)
-        if grant.time_used >= end:
+        last = end * min(quota.iterations, config.usual_iterations)
+        if quota.time_used >= end:
             return 0, 0
     costs = np.array([move.evaluations(algorithm.population) for move in algorithm.moves])
     costs = costs.astype(np.int64) * config.replicates
@@ -51,9 +51,9 @@ def next_chunk(config: Configuration, run: Run, grant: Grant) -> tuple[int, int]
         record_times(run)[: most_records(config) - len(run.records)][-1],
         next_look(config, run) - run.done,
         last - run.iterations,
-        1 + grant.chunk / costs.min(),
+        1 + quota.chunk / costs.min(),
     )
     turns = (run.iterations + np.arange(max(0, int(most)))) % LAP
     spent = np.cumsum(costs[choose_move(np.asarray(algorithm.rates), turns)])
-    count = int(np.sum(spent <= end * grant.evaluations - run.evaluations))
+    count = int(np.sum(spent <= end * quota.evaluations - run.evaluations))
     return count, int(spent[count - 1]) if count else 0

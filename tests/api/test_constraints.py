@@ -157,7 +157,9 @@ def test_a_checkpoint_resumes_exactly_and_refuses_other_constraints(tmp_path, mo
 def test_a_killed_run_resumes_exactly(tmp_path, request):
     path = tmp_path / "run.npz"
     command = [sys.executable, ROOT / "tests" / "resumable.py", "constrained", path, tmp_path]
-    command += ["--hasty"] * request.config.getoption("hasty")  # or rounding would differ
+    command += ["--unoptimised"] * request.config.getoption(
+        "unoptimised"
+    )  # or rounding would differ
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment()) as process:
         next(line for line in process.stdout if int(line) > resumable.ITERATIONS / 5)
         process.kill()

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import Bounds
 
 import pisaa_jax as pj
-from pisaa_jax.runtime import clock, fleet
+from pisaa_jax.runtime import clock, device_pool
 from tests.helpers import SEED, assert_same_result, bowl, rugged
 
 BOUNDS = [(-5, 5)] * 3
@@ -155,7 +155,7 @@ def test_chunks_threads_and_progress_do_not_change_the_numbers(monkeypatch, caps
     assert_same_result(plain, solve(iterations=1500, progress=True, seed=jax.random.key(SEED)))
     assert "100%" in capsys.readouterr().err
     monkeypatch.setattr(clock, "LONGEST_CHUNK", 400)
-    monkeypatch.setattr(fleet, "cores", lambda: 1)
+    monkeypatch.setattr(device_pool, "cores", lambda: 1)
     assert_same_result(plain, solve(iterations=1500, replicates=len(plain.replicate_fun)))
     assert solve(iterations=1500, seed=SEED + 1).nfev != plain.nfev
 

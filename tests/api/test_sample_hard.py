@@ -72,10 +72,8 @@ def test_a_scale_that_reaches_zero_is_sampled_as_its_logarithm_is():
 
 def test_a_mode_that_only_a_chain_finds_joins_the_mixture(monkeypatch):
     """Descents of the search are made to end at the lighter mode."""
-    density, with_ends = (
-        densities.mixture([1, 9], [[-5, -5], [5, 5]], 0.3, 10),
-        discovery._with_ends,
-    )
+    density = densities.mixture([1, 9], [[-5, -5], [5, 5]], 0.3, 10)
+    with_ends = discovery._with_ends
 
     def blinkered(search, landscape, box, ends, floors, hits):
         kept = (ends[:, 0] < 0) | (not hits.any())

@@ -12,7 +12,7 @@ import pisaa_jax as pj
 from pisaa_jax.api import memory, settings
 from pisaa_jax.api.options import Options
 from pisaa_jax.core import platforms
-from pisaa_jax.runtime.fleet import block_size
+from pisaa_jax.runtime.device_pool import block_size
 from tests.helpers import bowl
 from tests.intake.reading import read
 

@@ -24,9 +24,9 @@ def watch(monkeypatch):
     watch = types.SimpleNamespace(now=0.0, compiling=0.0, each=1e-4, programs=[])
     step, begin = Searcher.step, clock.Clock.__init__
 
-    def timed(searcher, old, grant):
+    def timed(searcher, old, quota):
         watch.now = max(watch.now, watch.compiling * (old.allowance is not None))
-        new = step(searcher, old, grant)
+        new = step(searcher, old, quota)
         watch.now += (new.evaluations - old.evaluations) * watch.each + 1e-5
         return new
 

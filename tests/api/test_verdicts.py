@@ -150,7 +150,7 @@ def test_a_single_chain_gets_a_sound_ladder(method, optimised):
 @pytest.mark.slow
 def test_an_accelerators_sizes(monkeypatch):
     """All replicates in one block, as on a device, with every phase still at work."""
-    monkeypatch.setattr("pisaa_jax.runtime.fleet.block_size", lambda _, count, __: count)
+    monkeypatch.setattr("pisaa_jax.runtime.device_pool.block_size", lambda _, count, __: count)
     sizes = {"replicates": ACCELERATOR_REPLICATES, "iterations": 200, "seed": SEED}
     result = pj.minimize(rugged, [(-5, 5)] * 3, (jnp.float32(1),), **sizes)
     assert result.fun < 1e-4 and result.agreeing >= 2 and result.nit == 200

@@ -58,8 +58,8 @@ def in_a_loop(function):
     return loop
 
 
-def compiled(function, *arguments, hasty=False):
-    options = compiling.compiler_options(hasty)
+def compiled(function, *arguments, unoptimised=False):
+    options = compiling.compiler_options(unoptimised)
     merged = jax.jit(kernels.with_merged_loops(function), compiler_options=options)
     return merged.lower(*arguments).compile()
 
@@ -71,7 +71,7 @@ def test_a_merged_loop_computes_the_same(function, x64):
         x = jnp.asarray(np.random.default_rng(SEED).normal(size=(40, 33)))
         program = compiled(in_a_loop(function), x, x, 2)
         assert MARK in program.as_text()
-        plain = jax.jit(function, compiler_options=compiling.compiler_options(hasty=True))
+        plain = jax.jit(function, compiler_options=compiling.compiler_options(unoptimised=True))
         tolerance = 1e-10 if x64 else 2e-4
         for ours, theirs in zip(program(x, x, 2), plain(x + 0.25), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
@@ -88,7 +88,7 @@ def test_a_plain_loop_inside_such_a_loop_is_merged():
         return lax.fori_loop(0, count, lambda _, x: in_a_loop(jnp.cos)(jnp.sort(x), x, count), x)
 
     x = jnp.linspace(3, 0, 50)
-    program = compiled(nested, x, 2, hasty=True)
+    program = compiled(nested, x, 2, unoptimised=True)
     assert MARK in program.as_text()
     expected = np.cos(np.sort(np.cos(np.sort(x) + 0.25)) + 0.25)
     np.testing.assert_allclose(program(x, 2), expected, atol=1e-5)

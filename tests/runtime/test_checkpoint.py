@@ -37,7 +37,9 @@ def after(iterations, action=lambda: True):
 def test_killed_and_resumed_equals_unbroken(name, tmp_path, request):
     path, chance = tmp_path / "run.npz", random.Random(SEED)
     command = [sys.executable, "-m", "tests.resumable", name, path, tmp_path / "cache"]
-    command += ["--hasty"] * request.config.getoption("hasty")  # or rounding would differ
+    command += ["--unoptimised"] * request.config.getoption(
+        "unoptimised"
+    )  # or rounding would differ
     for moment in sorted(chance.sample(range(ITERATIONS - 500), KILLS)):
         with subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE) as child:
             next(line for line in child.stdout if int(line) >= moment)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from tests.helpers import bowl, compile_hastily, python, rugged
+from tests.helpers import bowl, compile_unoptimised, python, rugged
 
 
 def calls_on_the_second_device():
@@ -27,5 +27,5 @@ def test_a_call_under_default_device_uses_that_one():
 
 
 if __name__ == "__main__":
-    compile_hastily()
+    compile_unoptimised()
     calls_on_the_second_device()

@@ -14,8 +14,8 @@ from pisaa_jax.runtime.saving import Saver
 
 
 class Counting:
-    def step(self, count, grant):
-        return int(min(count + grant.chunk, grant.evaluations))
+    def step(self, count, quota):
+        return int(min(count + quota.chunk, quota.evaluations))
 
     def report(self, count):
         outcome = "max_evaluations" if count == 10**6 else None
@@ -47,7 +47,7 @@ def test_a_callback_stops_it_and_an_abandoned_step_is_dropped():
     assert run(Counting(), callback=lambda progress: True) == (1, "callback")
 
     class Abandoning(Counting):
-        def step(self, count, grant):
+        def step(self, count, quota):
             if count:
                 raise Abandoned
             return 7
@@ -60,4 +60,4 @@ def test_a_step_of_unknown_pace_gets_the_horizon_of_the_main_work():
     working = Report(0, 0, 0.0, "working")
     for _ in range(2):
         clock.measure(working, working._replace(evaluations=1000), 0.1)
-    assert clock.grant(Report(0, 0, 0.0, "planning")).horizon == pytest.approx(1e6, rel=0.01)
+    assert clock.quota(Report(0, 0, 0.0, "planning")).horizon == pytest.approx(1e6, rel=0.01)

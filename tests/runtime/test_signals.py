@@ -16,7 +16,7 @@ import pytest
 
 import pisaa_jax as pj
 from pisaa_jax.files.checkpoints import read_checkpoint
-from tests.helpers import compile_hastily, python
+from tests.helpers import compile_unoptimised, python
 
 pytestmark = pytest.mark.slow
 SQUARE = [(-1, 1)] * 2
@@ -90,7 +90,7 @@ def test_a_call_that_moves_to_float64_is_one_call():
 
 
 def endless_fit(path, has_checkpoint):
-    compile_hastily()
+    compile_unoptimised()
     checkpoint = f"{path}.npz" if has_checkpoint else None
     fit(lambda: open(path, "w").close(), max_evaluations=10**9, checkpoint=checkpoint)
 
@@ -157,5 +157,5 @@ def test_handlers_that_we_did_not_install_stay_in_charge(case):
 
 
 if __name__ == "__main__":
-    compile_hastily()
+    compile_unoptimised()
     globals()[sys.argv[1]]()

@@ -1,4 +1,4 @@
-"""The plan, with no runtime: a loop of grants stands in for it."""
+"""The plan, with no runtime: a loop of quotas stands in for it."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.core.plan import Grant, Spread
+from pisaa_jax.core.plan import Executor, Quota
 from pisaa_jax.intake.evaluator import Evaluator
 from pisaa_jax.intake.objective import read_objective
 from pisaa_jax.sampling import chains
@@ -26,26 +26,26 @@ def two_wells(x):
 PROBLEM = pj.Problem(two_wells, pj.Box([-9, -9], [9, 9]))
 
 
-def sampler(moves=None, spread=None, **changes):
+def sampler(moves=None, executor=None, **changes):
     partition, moves = pj.Partition.uniform(0, 1, 15, 0.25), moves or [pj.moves.metropolis()]
     algorithm = pj.pisaa(PROBLEM, 8, 1.0, 0.0, partition, moves)
     objective = read_objective(PROBLEM, None, (), None, None, False, None)
     settings = configuration.Configuration(
         algorithm, (0,), 2, stops_by_itself=False, has_gradient=True, is_low_budget=True
     )
-    searcher = Searcher(settings, Evaluator(objective, algorithm.problem), Spread())
+    searcher = Searcher(settings, Evaluator(objective, algorithm.problem), Executor())
     config = Configuration(algorithm, searcher, 2, (0, SEED))
-    return Sampler(config._replace(**changes), spread or Spread(2))
+    return Sampler(config._replace(**changes), executor or Executor(2))
 
 
-def states(plan, grant, run=None):
+def states(plan, quota, run=None):
     run = run or plan.init()
     while not plan.report(run).outcome:
-        yield (run := plan.step(run, grant))
+        yield (run := plan.step(run, quota))
 
 
-def finish(plan, grant, run=None):
-    return list(states(plan, grant, run))[-1]
+def finish(plan, quota, run=None):
+    return list(states(plan, quota, run))[-1]
 
 
 def assert_same(one, other):
@@ -56,74 +56,74 @@ def assert_same(one, other):
 
 def test_it_finds_the_weights():
     plan = sampler()
-    run = finish(plan, Grant(iterations=3000))
+    run = finish(plan, Quota(iterations=3000))
     share = np.sum(normalised(run.draws.log_weight) * (run.draws.x[..., 0] < 0))
     ess = assess(plan.config, run).ess
     assert run.iterations == 3000 and ess > 1000 and abs(share - 0.75) < 5 * np.sqrt(0.19 / ess)
 
 
-@pytest.mark.parametrize("grant", [Grant(iterations=400), Grant(evaluations=20_000)])
-def test_neither_chunks_nor_checkpoints_change_a_run(grant):
+@pytest.mark.parametrize("quota", [Quota(iterations=400), Quota(evaluations=20_000)])
+def test_neither_chunks_nor_checkpoints_change_a_run(quota):
     plan = sampler()
-    whole, stops = finish(plan, grant), list(states(plan, grant._replace(chunk=111)))
+    whole, stops = finish(plan, quota), list(states(plan, quota._replace(chunk=111)))
     assert_same(stops[-1], whole)
-    assert whole.evaluations <= grant.evaluations
+    assert whole.evaluations <= quota.evaluations
     last_of_each_stage = {run.stage: run for run in stops[:-3]} | {0: stops[1]}
     assert len(last_of_each_stage) == len(STAGES) - 1  # all but the weighting
     for run in last_of_each_stage.values():
         resumed = plan.restored(plan.stored(run), run.iterations, run.evaluations)
-        assert_same(finish(plan, grant, resumed), whole)
+        assert_same(finish(plan, quota, resumed), whole)
 
 
 def test_the_stated_members_are_enough_to_go_on():
     plan, schema = sampler(), (pj.__path__[0] + "/../docs/formats.md")
-    run = finish(plan, Grant(iterations=400))
+    run = finish(plan, Quota(iterations=400))
     members = {name: array for name, array in plan.stored(run).items() if "work" not in name}
     with open(schema, encoding="utf-8") as page:
         text = page.read()
     assert [name for name in members if f"`{name}`" not in text] == []
     resumed = plan.restored(members, run.iterations, run.evaluations)
-    before, after = (chains.fetch(plan.spread, each.blocks) for each in (run, resumed))
+    before, after = (chains.fetch(plan.executor, each.blocks) for each in (run, resumed))
     for name in ("population", "energy", "theta", "key", "step_sizes", "iteration"):
         np.testing.assert_array_equal(getattr(before, name), getattr(after, name))
-    longer = finish(plan, Grant(iterations=500), resumed)
+    longer = finish(plan, Quota(iterations=500), resumed)
     np.testing.assert_array_equal(longer.draws.x[:-100], run.draws.x)
 
 
 def test_adaptation_has_ended_when_draws_are_kept():
     plan, tunings = sampler(), {True: set(), False: set()}
-    for run in states(plan, Grant(iterations=1000, chunk=300)):
-        state = chains.fetch(plan.spread, run.blocks)
+    for run in states(plan, Quota(iterations=1000, chunk=300)):
+        state = chains.fetch(plan.executor, run.blocks)
         leaves = jax.tree.leaves((state.step_sizes, state.theta, run.algorithms))
         tunings[run.stage == DRAWING].add(b"".join(np.asarray(a).tobytes() for a in leaves))
     assert len(tunings[True]) == 1 and len(tunings[False]) > 10
 
 
 def test_a_chunk_brings_back_only_draws_and_counts():
-    class Watched(Spread):
+    class Watched(Executor):
         def gather(self, blocks):
             brought.append(blocks)
             return super().gather(blocks)
 
     brought = []
-    plan = sampler(spread=Watched(2))
-    run = finish(plan, Grant(iterations=400))._replace(outcome=None)
+    plan = sampler(executor=Watched(2))
+    run = finish(plan, Quota(iterations=400))._replace(outcome=None)
     brought.clear()
-    run = plan.step(run, Grant(iterations=450))
+    run = plan.step(run, Quota(iterations=450))
     assert [tuple(map(type, block)) for block in brought[0]] == [(chains.Draws, chains.Tally)] * 2
     assert len(brought) == 1 and all(isinstance(a, jax.Array) for a in jax.tree.leaves(run.blocks))
 
 
 def test_a_target_for_the_ess_ends_the_run():
     plan = sampler(target_ess=800)
-    run = finish(plan, Grant(iterations=10**6))
+    run = finish(plan, Quota(iterations=10**6))
     assert plan.report(run).outcome == "target_ess" and run.iterations < 12_000
     assert assess(plan.config, run).ess >= 800
 
 
 def test_a_mode_that_only_one_search_found_counts_as_unseen_mass():
     plan = sampler()
-    run = finish(plan, Grant(iterations=3000))
+    run = finish(plan, Quota(iterations=3000))
     modes = run.search.modes
     hits = np.where((modes.mass < 0.5)[:, None], [1, 0], modes.hits)
     doubted = run._replace(search=run.search._replace(modes=modes._replace(hits=hits)))

@@ -30,17 +30,15 @@ def test_the_quick_descent_ends_on_walls_and_in_valleys():
 
 def test_every_perturbation_moves_the_point_and_keeps_to_the_box():
     lower, upper = np.array([0, 0, 0, 0, 2, -np.inf, 0]), np.array([1, 1, 1, 9, 2, np.inf, 6])
-    box, generator = (
-        pj.Box(lower, upper, np.arange(7) == 6).astype("f4"),
-        np.random.default_rng(SEED),
-    )
+    box = pj.Box(lower, upper, np.arange(7) == 6).astype("f4")
+    generator = np.random.default_rng(SEED)
     x, partner = box.nearest(generator.random((2, 7), "f4"), np)
     numbers = np.arange(20 * perturbations.COUNT, dtype="i4") % perturbations.COUNT
     words = generator.integers(2**32, size=(2, len(numbers)), dtype="u4")
-    kick = jax.vmap(
+    perturb = jax.vmap(
         lambda a, b, n: perturbations.perturbed(box, Random((a, b), x.dtype), n, x, partner)
     )
-    new = np.asarray(jax.jit(kick)(*words, numbers))
+    new = np.asarray(jax.jit(perturb)(*words, numbers))
     assert ((new >= lower) & (new <= upper) & np.isfinite(new)).all()
     assert (new != x).any(1).mean() > 0.95  # a few choose only the fixed coordinate
     crossed = new[numbers // perturbations.VARIANTS == perturbations.CROSS]

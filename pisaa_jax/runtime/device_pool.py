@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pisaa_jax.core.plan import Spread
+from pisaa_jax.core.plan import Executor
 from pisaa_jax.core.platforms import Device
 from pisaa_jax.core.problem import working_dtype
 
@@ -32,7 +32,7 @@ def block_size(devices: Sequence[Device], replicates: int, population: int) -> i
     return max(size for size in range(1, max(1, most) + 1) if replicates % size == 0)
 
 
-class Fleet(Spread):
+class DevicePool(Executor):
     """`serve` runs a compiled program that calls a Python objective; then there is one block."""
 
     def __init__(

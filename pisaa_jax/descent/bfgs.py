@@ -12,7 +12,7 @@ from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
 from pisaa_jax.descent.arrays import branch, either, epsilon, finite, inside, namespace
 from pisaa_jax.descent.differences import magnitude
-from pisaa_jax.descent.linear_algebra import dot, outer, times
+from pisaa_jax.descent.linear_algebra import dot, largest, outer, times
 from pisaa_jax.descent.regions import is_held
 
 MOST_DENSE, MEMORY = 64, 8  # coordinates; pairs of a shift and a change, beyond that
@@ -92,11 +92,11 @@ class BFGS(NamedTuple):
         is_free = ~is_held(self.box, x, gradient)
         gradient, shift = finite(gradient) * is_free, self.box.displacement(x, old.x, xp)
         change = (gradient - old.gradient) * is_free
-        is_convex, stride = dot(shift, change) > 0, 4 * xp.abs(shift).max(1)
+        is_convex, stride = dot(shift, change) > 0, 4 * largest(shift)
         update = self._dense if x.shape[1] <= MOST_DENSE else _limited
         curvature = branch(is_convex, lambda: update(old, shift, change), lambda: old.curvature)
         direction = -_solved(curvature, gradient) * is_free
-        longest = xp.abs(direction).max(1)
+        longest = largest(direction)
         # Where the surface curves downwards, the estimate is too timid.
         length = xp.where(is_convex, 1.0, xp.maximum(stride / longest, 1.0))
         new = old._replace(
@@ -111,7 +111,7 @@ class BFGS(NamedTuple):
         )
 
         def downhill() -> Descent:
-            steepest = xp.abs(gradient).max(1, keepdims=True)
+            steepest = largest(gradient)[:, None]
             length = xp.where(stride > 0, xp.minimum(stride, 0.5), FRESH_STEP)
             return new._replace(
                 direction=-gradient / xp.where(steepest > 0, steepest, 1.0),
@@ -123,7 +123,7 @@ class BFGS(NamedTuple):
 
     def _dense(self, old: Descent, shift: Array, change: Array) -> Array:
         xp = namespace(shift)
-        size = xp.abs(change).max(1)  # divided out, so that no square overflows
+        size = largest(change)  # divided out, so that no square overflows
         change = change / size[:, None]
         overlap = dot(shift, change)
 

@@ -3,29 +3,45 @@
 In a trace they are plain loops: LAPACK would take the lanes one at a time, if it is there at all.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
 from pisaa_jax.core.state import Array
 from pisaa_jax.descent.arrays import namespace, repeat
 
+UNROLLED = 12  # terms. With a caller's options, XLA hands each reduction to a library, at a cost
 JACOBI_SWEEPS = 8  # they converge quadratically
 
 
 def dot(one: Array, other: Array) -> Array:
-    return np.vecdot(one, other) if isinstance(one, np.ndarray) else (one * other).sum(-1)
+    return np.vecdot(one, other) if isinstance(one, np.ndarray) else _folded(one * other)
 
 
 def times(matrix: Array, vector: Array) -> Array:
     if isinstance(vector, np.ndarray) and isinstance(matrix, np.ndarray):
         return (matrix @ vector[..., None])[..., 0]
-    return (matrix * vector[..., None, :]).sum(-1)
+    return _folded(matrix * vector[..., None, :])
 
 
 def product(one: Array, other: Array) -> Array:
     if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
         return one @ other
     return jnp.matmul(one, other, precision="highest")
+
+
+def largest(vectors: Array) -> Array:
+    """The size of each one's largest entry."""
+    if isinstance(vectors, np.ndarray) or vectors.shape[-1] > UNROLLED:
+        return abs(vectors).max(-1)
+    return functools.reduce(jnp.maximum, jnp.unstack(abs(vectors), axis=-1))
+
+
+def _folded(terms: Array) -> Array:
+    if not 0 < terms.shape[-1] <= UNROLLED:
+        return terms.sum(-1)
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=-1))
 
 
 def outer(one: Array, other: Array) -> Array:
@@ -35,9 +51,9 @@ def outer(one: Array, other: Array) -> Array:
 def norm(vectors: Array) -> Array:
     """Along the last axis, with no square that could overflow."""
     xp = namespace(vectors)
-    largest = xp.abs(vectors).max(-1, keepdims=True)
-    scaled = vectors / xp.where(largest > 0, largest, 1.0)
-    return largest[..., 0] * xp.sqrt(dot(scaled, scaled))
+    size = largest(vectors)
+    scaled = vectors / xp.where(size > 0, size, 1.0)[..., None]
+    return size * xp.sqrt(dot(scaled, scaled))
 
 
 def triangular_factor(matrix: Array) -> Array:
@@ -55,9 +71,8 @@ def triangular_factor(matrix: Array) -> Array:
         row = jnp.where(jnp.arange(size) >= j, times(columns, unit), 0.0)
         return columns - outer(row, unit), factor.at[:, j].set(row)
 
-    return repeat(jnp, size, eliminate, (matrix.mT, jnp.zeros((lanes, size, size), matrix.dtype)))[
-        1
-    ]
+    zeros = jnp.zeros((lanes, size, size), matrix.dtype)
+    return repeat(jnp, size, eliminate, (matrix.mT, zeros))[1]
 
 
 def least_squares(matrix: Array, wanted: Array) -> Array:

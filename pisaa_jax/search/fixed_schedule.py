@@ -31,7 +31,8 @@ from pisaa_jax.descent.methods import local_method
 from pisaa_jax.intake import evaluator
 from pisaa_jax.search import annealing, gaussians, ladder, penalties, starts
 from pisaa_jax.search.configuration import Configuration
-from pisaa_jax.search.descents import FEW_COORDINATES, Lanes
+from pisaa_jax.search.descents import FEW_COORDINATES
+from pisaa_jax.search.stepping import Lanes
 
 LANES = 16
 FIRST_POINTS = 32  # that set the penalties
@@ -59,52 +60,26 @@ def run(configuration: Configuration, key: Array, budget: Budget) -> Searched:
     left, spent, state, iterations = budget.evaluations, jnp.int32(0), None, 0
     size, seeds = configuration.dimension, list[Array]()
     if configuration.is_constrained:
-        assert configuration.terms is not None
-        problem = configuration.algorithm.problem
-        values = evaluator.summaries(
-            problem, _uniform(configuration, _random(key, 0), FIRST_POINTS)
-        )[0]
-        problem = replace(problem, penalties=penalties.first(configuration.terms, values))
-        configuration = dataclasses.replace(
-            configuration, algorithm=replace(configuration.algorithm, problem=problem)
-        )
+        configuration = _with_penalties(configuration, key)
         left, spent = left - FIRST_POINTS, spent + FIRST_POINTS
     is_large = configuration.explores and size > FEW_COORDINATES
-    if (
-        configuration.wants_chains
-        or not configuration.descends
-        or (is_large and not configuration.is_low_budget)
-    ):
-        share = (
-            CHAINS_SHARE
-            if configuration.descends and not configuration.wants_chains
-            else WANTED_CHAINS_SHARE
-        )
-        allowed = (
-            left * share
-            if configuration.descends
-            else left - configuration.chains * configuration.is_constrained
-        )
-        iterations, most = _affordable(
-            configuration, Budget(budget.iterations, allowed - configuration.chains)
-        )
+    needs_chains = configuration.wants_chains or not configuration.descends
+    if needs_chains or (is_large and not configuration.is_low_budget):
+        allowed = left * (WANTED_CHAINS_SHARE if needs_chains else CHAINS_SHARE)
+        if not configuration.descends:
+            allowed = left - configuration.chains * configuration.is_constrained
+        allowance = Budget(budget.iterations, allowed - configuration.chains)
+        iterations, most = _affordable(configuration, allowance)
         state = _annealed(configuration, key, iterations)
         costs = np.array([move.cost for move in configuration.algorithm.moves], "i4")
         spent += configuration.chains + jnp.sum(state.counts.proposed.astype("i4") * costs[None])
-        left = min(
-            left - configuration.chains - most,
-            max(most / 5, 40 * LANES * (size + 5)) if left == math.inf else math.inf,
-        )
-        if not configuration.descends:
-            ends = _judged(
-                configuration,
-                _by_replicate(configuration, state.best_x),
-                _by_replicate(configuration, state.best_energy),
-            )
-            return Searched(
-                ends, state, iterations, spent + len(ends.x) * configuration.is_constrained
-            )
+        left -= configuration.chains + most
+        left = left if left < math.inf else max(most / 5, 40 * LANES * (size + 5))
         seeds.append(_by_replicate(configuration, state.best_x))
+        if not configuration.descends:
+            ends = _judged(configuration, seeds[0], _by_replicate(configuration, state.best_energy))
+            spent += len(ends.x) * configuration.is_constrained
+            return Searched(ends, state, iterations, spent)
     elif configuration.x0 is not None:
         seeds.append(jnp.atleast_2d(jnp.asarray(configuration.x0, working_dtype())))
     if is_large and configuration.fits_gaussians and configuration.box.has_walls:
@@ -112,6 +87,17 @@ def run(configuration: Configuration, key: Array, budget: Budget) -> Searched:
         seeds, left, spent = [*seeds, x[None]], left - cost, spent + cost
     ends, cost = _descended(configuration, key, seeds, left)
     return Searched(ends, state, iterations, spent + min(cost, 2**31 - 1))
+
+
+def _with_penalties(configuration: Configuration, key: Array) -> Configuration:
+    assert configuration.terms is not None
+    algorithm, points = (
+        configuration.algorithm,
+        _uniform(configuration, _random(key, 0), FIRST_POINTS),
+    )
+    values = evaluator.summaries(algorithm.problem, points)[0]
+    problem = replace(algorithm.problem, penalties=penalties.first(configuration.terms, values))
+    return dataclasses.replace(configuration, algorithm=replace(algorithm, problem=problem))
 
 
 def _descended(
@@ -129,7 +115,7 @@ def _descended(
     mends = configuration.has_gradient and configuration.terms is not None
     each, last_cost = int(evaluations / lanes), cost + mends * box.scale.size
     last_steps = int(min(4 * steps, each / 4 / last_cost))
-    screened = max(1, int(steps * cost * (1.5 if size <= FEW_COORDINATES else 0.1)))
+    screened = max(1, int(steps * cost * (3 if size <= FEW_COORDINATES else 0.1)))
     rounds = max(1, (each - last_steps * last_cost) // (screened + steps * cost))
     if not configuration.explores:
         rounds, screened, last_steps = 1, 0, min(10 * steps, each // 2 // last_cost)
@@ -155,9 +141,8 @@ def _descended(
         else:
             values = evaluator.values(problem, state.trial)[0]
             derivatives = rough(True)
-        return method.step(
-            state, values if configuration.terms else finite_or_infinite(values), derivatives
-        )  # type: ignore[arg-type]
+        values = values if configuration.terms else finite_or_infinite(values)
+        return method.step(state, values, derivatives)  # type: ignore[arg-type]
 
     def one_round(number: Array, best: Ends) -> Ends:
         is_last, x = number == rounds, best.x
@@ -177,15 +162,10 @@ def _descended(
         )
         new = Ends(state.x, state.energy, jnp.zeros_like(state.energy))
         if isinstance(state, sqp.Descent) and configuration.terms is not None:
-            new = new._replace(
-                violation=jnp.where(
-                    state.energy < np.inf, 0.0, configuration.terms.excess(state.at.values).max(1)
-                )
-            )
-        is_better = (new.energy < best.energy) | (
-            (best.energy == np.inf) & (new.violation <= best.violation)
-        )
-        return either(is_better, new, best)
+            excess = configuration.terms.excess(state.at.values).max(1)
+            new = new._replace(violation=jnp.where(state.energy < np.inf, 0.0, excess))
+        is_closer = (best.energy == np.inf) & (new.violation <= best.violation)
+        return either((new.energy < best.energy) | is_closer, new, best)
 
     first = (
         jnp.resize(given, (lanes, box.scale.size))
@@ -208,22 +188,17 @@ def _screened(
     moves = luck <= jnp.maximum(1 / configuration.dimension, luck.min(1, keepdims=True))
     # The nearest hops would always be the lowest, and lead back to the same minimum.
     points = jnp.where(hops, x + moves * jnp.tile(way[:lanes], (count, 1)) * (drawn - x), drawn)
-    energies = finite_or_infinite(configuration.algorithm.lanes.map(problem.evaluate)(points.T))
-    return points.reshape(count, lanes, size)[
-        energies.reshape(count, lanes).argmin(0), jnp.arange(lanes)
-    ]
+    points = points.reshape(count, lanes, size)
+    # In a loop, or the caller's XLA would draw the points again for each term of the energy.
+    energies = lax.map(configuration.algorithm.lanes.map(problem.evaluate), points.mT)
+    return points[finite_or_infinite(energies).argmin(0), jnp.arange(lanes)]
 
 
 def _contracted(configuration: Configuration, key: Array, evaluations: float) -> tuple[Array, int]:
     """One run of CMA-ES, as large as the evaluations allow."""
     box, size, problem = configuration.box, configuration.dimension, configuration.algorithm.problem
-    samples = int(
-        np.clip(
-            evaluations / cma.generations(size) / 1.5,
-            cma.usual_samples(size),
-            gaussians.MOST_SAMPLES,
-        )
-    )
+    affordable = evaluations / cma.generations(size) / 1.5
+    samples = int(np.clip(affordable, cma.usual_samples(size), gaussians.MOST_SAMPLES))
     generations = int(min(evaluations / samples, 10 * cma.generations(size)))
 
     def generation(
@@ -272,11 +247,8 @@ def _annealed(configuration: Configuration, key: Array, iterations: int) -> Stat
     )
     if configuration.has_own_temperature:
         return core.iterate(algorithm, state, jnp.array([iterations]), lambda state: state.laps)[0]
-    stages = int(
-        np.clip(
-            iterations / annealing.SHORTEST_STAGE, 1, annealing.QUENCH_STAGES + annealing.STAGES
-        )
-    )
+    most = annealing.QUENCH_STAGES + annealing.STAGES
+    stages = int(np.clip(iterations / annealing.SHORTEST_STAGE, 1, most))
     quench = 0 if algorithm.problem.ladder() else stages // 4
 
     def stage(number: Array, loop: tuple[State, Array]) -> tuple[State, Array]:

@@ -53,7 +53,9 @@ class Programs:
 
     def _by_counts(self, context: Context, useful: list[str], effort: Budget) -> list[str]:
         configuration, search = context.configuration, context.search
-        least = {ANNEAL: ANNEAL_EFFORT * (configuration.dimension + 10)}
+        least = {
+            ANNEAL: ANNEAL_EFFORT * (configuration.dimension + 10) / schedule.slowness(context)
+        }
         least[HOPPING] = max(least[ANNEAL], HOPPING_EFFORT * context.executor.blocks)
         evaluations = min(effort.evaluations * (search.round > 0), context.left.evaluations)
         # One round ahead, if that round is likely to come.

@@ -97,7 +97,7 @@ def _beside_chains(context: Context) -> Queue:
     configuration, operations = context.configuration, context.evaluator.operations
     # By evaluations, the host would take far longer over its share than the device does.
     is_timed = context.budget.seconds < math.inf
-    speed = 1.0 if is_timed else operations / (operations + HOST_OPERATIONS)
+    speed = 1.0 if is_timed else operations / (operations + HOST_OPERATIONS * slowness(context))
     descents = max(speed * (0.04 if configuration.terms is None else 0.3), 0.003)
     queue: Queue = [(Multistart, descents), (Hops, descents)]
     if configuration.box.has_walls:  # a torus has no middle
@@ -128,6 +128,11 @@ def share(context: Context, kind: type[Phase], weight: float) -> float:
 def lateness(context: Context) -> float:
     """The evaluations so far, over those that CMA-ES needs to settle a problem with one funnel."""
     return context.evaluator.spent / (LATE * (context.configuration.dimension + 1))
+
+
+def slowness(context: Context) -> int:
+    """Of a step of descent on the host. One of SQP solves a quadratic program."""
+    return 10 if context.configuration.is_constrained else 1
 
 
 def effort(context: Context) -> Budget:

@@ -76,6 +76,18 @@ def angle_glass(xp, x, couplings):
     return -(cosines @ couplings @ cosines + sines @ couplings @ sines)
 
 
+def field_glass(xp, x, couplings, fields, phases, periods):
+    """The same in random fields. `periods` counts the couplings' and the fields' in one turn."""
+    return angle_glass(xp, periods[0] * x, couplings) - fields @ xp.cos(periods[1] * x - phases)
+
+
+def _field_glass(periods):
+    generator = np.random.default_rng(periods)
+    couplings, fields = np.triu(generator.normal(size=(60, 60)), 1), 3 * generator.random(60)
+    args = couplings, fields, generator.uniform(0, 2 * np.pi, 60), np.array(periods, float)
+    return Case(field_glass, args, -np.pi, np.pi, 60, None)
+
+
 def peptide(xp, x, attraction):
     """Bošković and Brest's 3-D model, with an attraction for each pair that is not bonded."""
     n = (len(x) + 5) // 2
@@ -123,6 +135,7 @@ def _held_out():
     couplings = np.triu(generator.normal(size=(60, 60)), 1)
     return {
         "glass of angles 60": Case(angle_glass, (couplings,), -np.pi, np.pi, 60, None),
+        **{f"glass {a}:{b}": _field_glass((a, b)) for a, b in ((1, 3), (2, 1), (3, 2))},
         "Lunacek 20": Case(lunacek, (_rotation(20, 3), signs), -5, 5, 20, 0),
         "spin glass 49": Case(spin_glass, glass, 0, 4 * np.pi, 49, None),
         "sine fit 12": Case(sine_fit, (times, data), 0, 1, 12, 0),

@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2
+AS_USERS = tests/test_examples.py tests/api/test_deadlocks.py
 
-.PHONY: demo test test-slow test-long test-newest test-kills test-install test-colab lint docs benchmarks speed paper
+.PHONY: demo test test-slow test-examples test-long test-newest test-kills test-install test-colab lint docs benchmarks speed paper
 
 demo: $(VENV)/installed
 	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
@@ -13,7 +14,11 @@ test: $(VENV)/installed-test
 	$(PYTEST) -m "not slow and not long" --unoptimised --dist loadfile --no-loadscope-reorder
 
 test-slow: $(VENV)/installed-test
-	$(PYTEST) -m "slow and not long" --unoptimised --dist worksteal
+	$(PYTEST) -m "slow and not long" --unoptimised --dist worksteal $(addprefix --ignore ,$(AS_USERS))
+
+# With the compiler options that users get.
+test-examples: $(VENV)/installed-test
+	$(PYTEST) -m "not long" --dist worksteal $(AS_USERS)
 
 test-long: $(VENV)/installed-test
 	$(PYTEST) -m long
@@ -51,8 +56,9 @@ paper: $(VENV)/installed
 	$(BIN)/python -m benchmarks.paper --scale $(SCALE)
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in speed scaling latency checks plain_protein targets peers ablations bbob verdicts batch discrete \
-		"fitting nist --names all" "fitting constraints --names all" "trust hard" "trust posteriors" "trust mixtures" \
+	for name in scripts latency speed phases cluster scaling targets peers ablations bbob trajectories traps verdicts \
+		batch discrete "regressions bounds" "regressions start" "regressions points" first_sample \
+		"planets python" "planets compiled" "planets rivals" "fitting constraints --names all" "trust hard" "trust posteriors" "trust mixtures" \
 		samplers "evidence truth" "evidence rivals" "volumes exact" "volumes sharing"; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done

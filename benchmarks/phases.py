@@ -12,8 +12,9 @@ import numpy as np
 import pisaa_jax as pj
 from benchmarks import common
 from benchmarks.speed import alone
-from pisaa_jax.core.compiling import jit
+from pisaa_jax.core.compiling import outermost_jit
 from pisaa_jax.core.lanes import Lanes
+from pisaa_jax.core.surrogate import surrogate
 from pisaa_jax.runtime.device_pool import cores
 from pisaa_jax.search import basin_hopping, walkers
 from pisaa_jax.search.plan import Searcher
@@ -72,12 +73,14 @@ def hopping(windows=100):
     """Nanoseconds for each point, on all cores."""
     columns = "Energy, ns", "With gradient", "In basin hopping", "Of the energy's rate"
     common.print_header("Problem", *columns, "Of the gradient's")
-    program, count = jit(walkers.run), basin_hopping.WALKERS
+    program, count = outermost_jit(walkers.run), basin_hopping.WALKERS
     for length, dim in (21, 2), (55, 2), (55, 3):
         problem = pj.pisaa(pj.problems.ab_protein(length, dim)).problem
-        size = problem.space.lower.size
-        x = np.random.default_rng(0).uniform(0, 6, (size, count)).astype(np.float32)
-        given = problem, Lanes(-1), np.float32(0.3), walkers.init(x, np.ones(2, "u4")), windows
+        size, other = problem.space.lower.size, surrogate(problem)
+        points = np.random.default_rng(0).uniform(0, 6, (count, size)).astype(np.float32)
+        x = np.stack([other.embedded(problem, point) for point in points], 1)
+        first = walkers.init(other, x, np.ones(2, "u4"))
+        given = other, Lanes(-1), np.float32(0.3), first, windows
 
         def hop(_, given=given):
             return jax.block_until_ready(program(*given))

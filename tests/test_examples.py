@@ -1,4 +1,7 @@
-"""Runs every example in the README, the docs, the notebooks and the docstrings."""
+"""Runs every example in the README, the docs, the notebooks and the docstrings.
+
+A `text` block must show what the block before it prints.
+"""
 
 import doctest
 import importlib
@@ -20,6 +23,8 @@ from tests.helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 MODULES = [m.name for m in pkgutil.walk_packages(pisaa_jax.__path__, "pisaa_jax.")]
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
+COUNTS = re.compile(r"[\d,.]+(?= independent| kept| evaluations|% of the box)")
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:JAX cannot trace", "ignore:.*non-interactive"),
@@ -31,7 +36,7 @@ def small_scale(tmp_path, monkeypatch):
     check = Options.__post_init__
 
     def shorten(options):
-        if options.max_time or not (options.has_budget or options.temperature):
+        if options.max_time:
             options.max_time, options.iterations = None, 200
         check(options)
 
@@ -44,14 +49,35 @@ def small_scale(tmp_path, monkeypatch):
     importlib.import_module("matplotlib.pyplot").close("all")
 
 
+def assert_shown(printed, shown):
+    """To the digits shown, give or take two. Counts of work depend on the machine's rounding."""
+    printed, shown = (COUNTS.sub("", text) for text in (printed, shown))
+    assert NUMBER.sub("", printed).split() == NUMBER.sub("", shown).split()
+    for new, old in zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True):
+        last_digit = 10.0 ** -len(old.partition(".")[2])
+        assert float(new) == pytest.approx(float(old), rel=1e-4, abs=2 * last_digit * ("." in old))
+
+
+def test_a_wrong_value_on_a_page_would_be_noticed():
+    assert_shown("x: 1.997 ± 0.079\n work: 1,234 evaluations", "x: 1.996 ± 0.079 work: 9 evaluations")
+    for wrong in ("x: 1.990", "y: 1.996", "x: 1.996 2"):
+        with pytest.raises((AssertionError, ValueError)):
+            assert_shown("x: 1.996", wrong)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, small_scale):
+def test_page(page, small_scale, capsys):
     text, names = page.read_text(encoding="utf-8"), {}
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
-    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+    for language, code in re.findall(r"```(python|sh|text)\n(.*?)```", text, re.DOTALL):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, page.name, "exec"), names)
+            continue
+        if language == "text":
+            if names:
+                assert_shown(capsys.readouterr().out, code)
             continue
         for line in code.splitlines():
             program, *arguments = shlex.split(line, comments=True)

@@ -59,7 +59,9 @@ def assert_shown(printed, shown):
 
 
 def test_a_wrong_value_on_a_page_would_be_noticed():
-    assert_shown("x: 1.997 ± 0.079\n work: 1,234 evaluations", "x: 1.996 ± 0.079 work: 9 evaluations")
+    assert_shown(
+        "x: 1.997 ± 0.079\n work: 1,234 evaluations", "x: 1.996 ± 0.079 work: 9 evaluations"
+    )
     for wrong in ("x: 1.990", "y: 1.996", "x: 1.996 2"):
         with pytest.raises((AssertionError, ValueError)):
             assert_shown("x: 1.996", wrong)

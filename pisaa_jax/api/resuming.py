@@ -140,19 +140,20 @@ def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) 
         return True
 
     evaluator = _evaluator(objective)
-    if (
-        evaluator.terms is not None
-        and saved.shape[1:] == (evaluator.terms.size,)
-        and evaluator.terms.residuals > 1
-    ):
-        saved = evaluator.terms.summary(saved)  # format 2 kept every residual
+    terms = evaluator.terms
+    if terms is not None and saved.shape[1:] == (terms.size,) and terms.residuals > 1:
+        saved = terms.summary(saved)  # format 2 kept every residual
     evaluate = evaluator.summaries if saved.ndim > 1 else evaluator.energies
     with np.errstate(all="ignore"):
         now = evaluate(points)
+        if terms is not None and saved.ndim > 1:
+            # Format 2 also has the objective where `keep_feasible` now leaves it uncalled.
+            is_skipped = np.isnan(now[:, 0]) & terms.without_residuals().excess(saved).any(1)
+            now[is_skipped, 0] = saved[is_skipped, 0]
         tolerance = 1000 * max(np.finfo(kind).eps for kind in (saved.dtype, working_dtype()))
         if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved), 0)):
             return True
-        is_noisy = not np.array_equal(now, evaluate(points), equal_nan=True)
+        is_noisy = not np.array_equal(evaluate(points), evaluate(points), equal_nan=True)
     return is_noisy
 
 

@@ -90,7 +90,7 @@ def read_composite(
     sizes, real = joined.sizes, np.float64 if objective.x64 else np.float32
     xp: Any = jnp if objective.is_traced else np
     limits = [
-        _executor(*each, xp)
+        _broadcast(*each, xp)
         for each in zip(range(len(sizes)), constraints, sizes[1:], strict=False)
     ]
     lower, upper = xp.concatenate([np.zeros((2, 0)), *limits], 1).astype(real)
@@ -136,6 +136,8 @@ def _unpacked(args: Any, function: Any) -> tuple[Any, ...]:
     if isinstance(args, str | Mapping) or not np.iterable(args):
         return (args,)
     parts = tuple(args)
+    if len(parts) == 1 and hasattr(args, "shape"):  # it serves as its one number, and as an array
+        return (args,)
     try:
         inspect.signature(function).bind(None, *parts)
     except TypeError:
@@ -182,7 +184,7 @@ def _check_columns(index: int, matrix: np.ndarray | None, size: int, is_vector: 
         )
 
 
-def _executor(index: int, constraint: Constraint, size: int, xp: Any) -> Any:
+def _broadcast(index: int, constraint: Constraint, size: int, xp: Any) -> Any:
     """Its lower and its upper limits, as two rows with a column for each of its values."""
     shapes = [np.shape(limit) for limit in constraint.limits]
     if not set(shapes) <= {(), (1,), (size,)}:

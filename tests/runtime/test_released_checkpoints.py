@@ -10,6 +10,7 @@ import shutil
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint
 
 import pisaa_jax as pj
 from pisaa_jax.files.checkpoints import read_checkpoint
@@ -34,6 +35,17 @@ RUNS = {
     "budget": lambda **k: pj.minimize(rastrigin, [(-5, 5)] * 3, max_evaluations=BUDGET, **k),
     "python": lambda **k: pj.minimize(
         lambda x: rastrigin(x, np), [(-5, 5)] * 3, max_evaluations=PYTHON_BUDGET, workers=map, **k
+    ),
+    "kept": lambda **k: pj.minimize(
+        lambda x: rastrigin(x, np),
+        [(-5, 5)] * 3,
+        max_evaluations=PYTHON_BUDGET,
+        workers=map,
+        constraints=[
+            LinearConstraint([[1, 1, 1]], -np.inf, 1, keep_feasible=True),
+            {"type": "ineq", "fun": lambda x, a: a - x[0], "args": (2.0,)},
+        ],
+        **k,
     ),
     "fit": lambda **k: pj.least_squares(decay, [(0, 10)] * 3, constraints=SUM_IS_THREE, **k),
     "sample": lambda **k: pj.sample(
@@ -64,7 +76,13 @@ def resumed(name, folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "budget"), [("defaults", math.inf), ("budget", BUDGET), ("python", PYTHON_BUDGET)]
+    ("name", "budget"),
+    [
+        ("defaults", math.inf),
+        ("budget", BUDGET),
+        ("python", PYTHON_BUDGET),
+        ("kept", PYTHON_BUDGET),
+    ],
 )
 def test_a_search_keeps_its_best_point_and_its_count(name, budget, tmp_path):
     _, arrays, result = resumed(name, tmp_path)

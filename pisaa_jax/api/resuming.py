@@ -145,7 +145,7 @@ def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) 
         saved = terms.summary(saved)  # format 2 kept every residual
     evaluate = evaluator.summaries if saved.ndim > 1 else evaluator.energies
     with np.errstate(all="ignore"):
-        now = evaluate(points)
+        now = np.array(evaluate(points))
         if terms is not None and saved.ndim > 1:
             # Format 2 also has the objective where `keep_feasible` now leaves it uncalled.
             is_skipped = np.isnan(now[:, 0]) & terms.without_residuals().excess(saved).any(1)

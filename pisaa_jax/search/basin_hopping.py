@@ -20,7 +20,7 @@ WALKERS = 64  # for each block; on an accelerator, one for each of its chains
 MANY_COORDINATES = 100  # beyond these half as many walk, since each needs longer
 COLD = 1e-20  # until the scale is known, so that walkers only descend
 STAGE = 256  # windows, after which a surrogate's best points are measured in the real problem
-WARMTH = 0.7  # the temperature, in units of the anneal's scale
+WARMTH = 1.0  # the temperature, in units of the anneal's scale
 
 
 @dataclasses.dataclass

@@ -194,6 +194,8 @@ def for_quench(context: Context, share: Budget) -> Budget:
     configuration, most = context.configuration, context.left.times(1 / 5)
     chains, size = max(configuration.chains, QUENCHED), min(configuration.dimension, 100)
     least = min(QUENCH_EFFORT * chains * size, most.evaluations)
+    if share.evaluations == math.inf > share.seconds:
+        return Budget(most.iterations, least, most.seconds)
     return Budget(most.iterations, max(share.evaluations, least), share.seconds)
 
 

@@ -38,8 +38,9 @@ PLAIN = SCATTERS | frozenset(
     "shift_right_logical sign sin sine sinh slice split sqrt square squeeze stack stop_gradient "
     "store sub tan tanh tile transpose unstack xor".split()
 )
-# Multiplications. A larger product repays its launch, and the runtime's own is faster.
-LARGEST_PRODUCT = 2**20
+# In a kernel, XLA vectorises a matrix product only up to these sides. Any other is 15 times slower
+# than the runtime's own, so it must have few multiplications.
+NARROW, WIDE, FEW_MULTIPLICATIONS = 32, 128, 2**14
 
 
 def with_merged_loops(function: Callable[..., T]) -> Callable[..., T]:
@@ -102,9 +103,18 @@ def _is_plain(equation: JaxprEqn) -> bool:
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if equation.effects or not all(map(_is_ordinary, types)):
         return False
-    if name == "dot_general":  # (a, b) by (b, c) gives (a, c)
-        return math.prod(each.size for each in types) <= LARGEST_PRODUCT**2  # type: ignore[attr-defined]
+    if name == "dot_general":
+        return _is_quick_product(equation)
     return all(map(_is_plain, _inside(equation))) if name in NESTING else name in PLAIN
+
+
+def _is_quick_product(equation: JaxprEqn) -> bool:
+    left, right = (atom.aval.shape for atom in equation.invars)  # type: ignore[attr-defined]
+    (summed, _), (batched, _) = equation.params["dimension_numbers"]
+    inner, batch = (math.prod(left[axis] for axis in axes) for axes in (summed, batched))
+    short, long = sorted(math.prod(shape) // max(inner * batch, 1) for shape in (left, right))
+    is_vectorised = not batched and short <= NARROW and max(long, inner) <= WIDE
+    return is_vectorised or batch * inner * short * long <= FEW_MULTIPLICATIONS
 
 
 def _is_ordinary(aval: object) -> bool:

@@ -134,19 +134,23 @@ class GlobalCMA(Phase):
         if has_minima and context.configuration.stops_by_itself:
             run = self._in_another_funnel(context) if self.runs % 3 else None
             return run or self._anywhere(context)
-        is_near = has_minima and self.runs > 1 and self.runs % 2 == 1
+        # Where evaluations are cheap, the largest Gaussian comes first.
+        is_due = (
+            self.runs > 1 if context.configuration.is_low_budget else self.samples >= MOST_SAMPLES
+        )
+        is_near = has_minima and is_due and self.runs % 2 == 1
         return self._near_the_best(context) if is_near else self._anywhere(context)
 
     def _anywhere(self, context: Context) -> Run:
         configuration, search = context.configuration, context.search
         box, fewest = configuration.box, fewest_samples(context)
-        growth, share = (2, 0.7) if configuration.is_low_budget else (4, 0.4)
+        first, growth, share = (3, 2, 0.7) if configuration.is_low_budget else (8, 4, 0.4)
         generations = cma.generations(configuration.dimension)
         affordable = share * context.affordable(context.left) / generations
         # Descents settle what the smallest Gaussian could, so a budget starts with a larger one.
-        first = fewest if configuration.stops_by_itself else min(0.6 * affordable, 3 * fewest)
+        wanted = fewest if configuration.stops_by_itself else min(0.6 * affordable, first * fewest)
         self.samples = int(
-            max(fewest, min(growth * self.samples or first, affordable, MOST_SAMPLES))
+            max(fewest, min(growth * self.samples or wanted, affordable, MOST_SAMPLES))
         )
         mean = starts.uniform(configuration, search.generator, 1)[0]
         middle = np.where(np.isfinite(box.upper - box.lower), (box.lower + box.upper) / 2, mean)

@@ -42,7 +42,7 @@ def scatters(x):
 
 def products_and_sums(x):
     wide, cube = jnp.tile(x, (3, 4)), x.reshape(4, 10, -1)
-    products = [x @ x.T, x.T @ x, x @ x[0], wide[:70, :70] @ wide[:70], cube @ cube.mT]
+    products = [x @ x.T, x.T @ x, x @ x[0], wide[:30, :70] @ wide[:70, :70], cube @ cube.mT]
     whole = x.astype("i4")
     sums = [x.sum(), x.max(0), x.cumsum(0), x.argmin(1), jnp.prod(x[:3], 0), whole @ whole.T]
     return products + sums + [jnp.pad(x, 2)[::-1], store(x * 2) + 1]
@@ -92,6 +92,12 @@ def test_a_plain_loop_inside_such_a_loop_is_merged():
     assert MARK in program.as_text()
     expected = np.cos(np.sort(np.cos(np.sort(x) + 0.25)) + 0.25)
     np.testing.assert_allclose(program(x, 2), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(("side", "is_merged"), [(30, True), (60, False)])
+def test_a_product_that_a_kernel_would_not_vectorise_stays_outside(side, is_merged):
+    (product,) = jax.make_jaxpr(jnp.dot)(np.ones((side, side)), np.ones((side, 64))).eqns
+    assert kernels._is_plain(product) == is_merged
 
 
 @pytest.mark.parametrize("name", ["rastrigin", "protein", "network", "image"])

@@ -34,11 +34,8 @@ def measured(
     objective: Objective, options: Options, evaluator: Evaluator, ending: Ending, most: int
 ) -> Ending:
     """Measure the best point again; or the least violating one, if none was feasible."""
-    terms, x, before = (
-        evaluator.terms,
-        evaluator.problem.space.nearest(ending.x.astype(float), np),
-        evaluator.spent,
-    )  # type: ignore[union-attr]
+    terms, before = evaluator.terms, evaluator.spent
+    x = evaluator.problem.space.nearest(ending.x.astype(float), np)  # type: ignore[union-attr]
     assert terms is not None
     evaluator.limit = math.inf
     if objective.host is not None:
@@ -111,9 +108,8 @@ def _with_errors(
     )
     # JAX gives NaN for some derivatives that exist, as of a power of zero.
     if (is_missing := ~np.isfinite(jacobian) & free).any() and is_found:
-        rough = covariance.by_differences(
-            box, x, values, evaluator.values, max(2, (most - 3) // (2 * x.size))
-        )  # type: ignore[arg-type]
+        rungs = max(2, (most - 3) // (2 * x.size))
+        rough = covariance.by_differences(box, x, values, evaluator.values, rungs)  # type: ignore[arg-type]
         jacobian, other = (np.where(is_missing, estimate, jacobian) for estimate in rough[:2])
         gaps = np.linalg.norm(np.nan_to_num(jacobian - other), axis=0) / np.linalg.norm(
             np.nan_to_num(jacobian), axis=0

@@ -199,7 +199,7 @@ def _nearest_first(configuration: Configuration, search: Search) -> list[Minimum
 def _statistics(configuration: Configuration, search: Search) -> summary.Statistics:
     now = search.chains or chains.first(configuration, math.inf)
     seen = now.state.seen | (search.chains is None)
-    counts = *now.counts[:2], int(now.counts[2].sum()) + search.invalid
+    counts = now.counts[0], now.counts[1], int(now.counts[2].sum()) + search.invalid
     return summary.statistics(configuration.algorithm, now.state.theta, seen, now.visits, *counts)
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import PartitionSpec
 
 from pisaa_jax.api import covariance, fitting, searching, settings
@@ -21,6 +20,7 @@ from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.composite import Composite, jacobian
 from pisaa_jax.core.platforms import default_devices
 from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.state import Array
 from pisaa_jax.descent.arrays import epsilon
 from pisaa_jax.descent.differences import magnitude
 from pisaa_jax.intake import evaluator
@@ -89,9 +89,8 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
         np.arange(len(ends.energy)) % count == np.c_[:count], ends.energy[None], jnp.inf
     )
     leaders = jnp.where(owned.min(1) < jnp.inf, owned.argmin(1), np.arange(count))
-    x, fun = sensitivity.differentiable(
-        algorithm.problem, answer.x, answer.fun, np.array(objective.layout.integers or False)
-    )
+    integers: Array = np.array(objective.layout.integers or False)
+    x, fun = sensitivity.differentiable(algorithm.problem, answer.x, answer.fun, integers)
     rest = (
         ends.x[leaders],
         owned.min(1),
@@ -189,7 +188,7 @@ def _minima(configuration: Configuration, ends: Ends) -> tuple[Minima, Array]:
     order = jnp.argsort(~is_first, stable=True)
     minima = Minima(
         x[order], jnp.where(is_first, energy, jnp.inf)[order], (is_same.sum(1) * is_first)[order]
-    )  # type: ignore[arg-type]
+    )
     is_tied = (energy <= energy[0] + 64 * jnp.finfo(energy.dtype).eps * jnp.abs(energy[0])) & (
         energy < jnp.inf
     )
@@ -213,7 +212,7 @@ def _statistics(configuration: Configuration, found: Searched) -> Statistics:
         accepted,
         invalid.sum(),
         jnp,
-    )  # type: ignore[arg-type]
+    )
 
 
 def _sharded_freely(function: Callable[..., T], *arguments: object) -> T:

@@ -3,6 +3,7 @@
 from pisaa_jax.core.composite import Composite
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.descent import bfgs, levenberg_marquardt, sqp
 from pisaa_jax.descent.bfgs import BFGS
 from pisaa_jax.descent.levenberg_marquardt import LevenbergMarquardt
 from pisaa_jax.descent.sqp import SQP
@@ -10,6 +11,7 @@ from pisaa_jax.descent.sqp import SQP
 BOLDNESS = 1e4  # of BFGS, where gradients are by differences
 
 LocalMethod = BFGS | LevenbergMarquardt | SQP
+Lanes = bfgs.Descent | levenberg_marquardt.Fit | sqp.Descent  # the state of each
 
 
 def local_method(problem: Problem, has_gradient: bool) -> LocalMethod:

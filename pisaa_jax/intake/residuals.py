@@ -72,7 +72,7 @@ def _for_fitting(
     elif (
         not objective.is_traced and (found := _never_defined(objective, problem, most_checks)).any()
     ):
-        is_missing = found
+        is_missing = found  # type: ignore[assignment]
         if not omits:
             places = np.flatnonzero(found[:count])
             named = ", ".join(map(str, places[:5])) + f" and {len(places) - 5} more" * (

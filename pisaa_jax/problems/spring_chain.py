@@ -68,7 +68,8 @@ class SpringChain(Surrogate):
         squares = store(sum((points - here[:, None]) ** 2))
 
         # Cut before the chosen monomer, and before the one that leaves the best two new bonds.
-        behind = jnp.pad(sum((points - previous[:, None]) ** 2)[:-1], (1, 0), constant_values=1)
+        behind = ((points[:, :-1] - previous[:, None]) ** 2).sum(0)
+        behind = jnp.pad(behind, (1, 0), constant_values=1)
         strain = (jnp.sqrt(squares) - 1) ** 2 + (chosen > 0) * (jnp.sqrt(behind) - 1) ** 2
         strain += jnp.where(abs(index - chosen) < 2, jnp.inf, 0.3 * random.uniform((count,)))
         other = store(strain).argmin().astype("i4")

@@ -131,7 +131,7 @@ def advance(context: Context, algorithm: Algorithm, until: Budget) -> bool:
     )
     turns = (int(chains.state.iteration[0]) + np.arange(max(0, int(most)))) % LAP
     spent = np.cumsum(costs[choose_move(np.asarray(algorithm.rates), turns)])
-    count = int(min(np.sum(spent <= left.evaluations), 1 + np.sum(spent < evaluations)))
+    count = min(int(np.sum(spent <= left.evaluations)), 1 + int(np.sum(spent < evaluations)))
     if count == 0:
         return False
     state = on_blocks(
@@ -160,12 +160,11 @@ def advance(context: Context, algorithm: Algorithm, until: Budget) -> bool:
 def lowest(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Of each replicate: the lowest points that different chains have seen, and their energies."""
     is_now = state.energy < state.chain_best_energy
-    energy = np.where(is_now, state.energy, state.chain_best_energy)
+    energy: np.ndarray = np.where(is_now, state.energy, state.chain_best_energy)
     places = np.c_[: len(energy)], np.argsort(energy, axis=1, kind="stable")[:, :count]
     now, before = state.population[places], state.chain_best_x[places]
-    return np.where(
-        is_now[places].reshape(now.shape[:2] + (1,) * (now.ndim - 2)), now, before
-    ), energy[places]
+    chosen = is_now[places].reshape(now.shape[:2] + (1,) * (now.ndim - 2))
+    return np.where(chosen, now, before), energy[places]
 
 
 def compile_ahead(context: Context) -> Callable[[], object]:

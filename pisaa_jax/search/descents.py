@@ -8,11 +8,11 @@ import numpy as np
 
 from pisaa_jax.descent import sqp
 from pisaa_jax.descent.arrays import join, take
-from pisaa_jax.descent.methods import LocalMethod, local_method
+from pisaa_jax.descent.methods import Lanes, LocalMethod, local_method
 from pisaa_jax.search import starts
 from pisaa_jax.search.archive import Finish, Minimum, are_close
 from pisaa_jax.search.state import Context, Phase
-from pisaa_jax.search.stepping import Lanes, stepped
+from pisaa_jax.search.stepping import stepped
 
 MOST_LANES, LEAST_LANES = 32, 8
 # Before any verdict, short descents go on until they have taken this many steps in all.
@@ -179,7 +179,7 @@ class Descents(Phase):
                 or isinstance(self, Polish)
                 or isinstance(lanes, sqp.Descent)
             ):
-                context.found(x, energy, own.origin, finish, is_direct)
+                context.found(x, energy, int(own.origin), finish, is_direct)
 
 
 @dataclasses.dataclass

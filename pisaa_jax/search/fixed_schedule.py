@@ -27,12 +27,11 @@ from pisaa_jax.core.state import State
 from pisaa_jax.core.step import choose_move
 from pisaa_jax.descent import cma, differences, sqp
 from pisaa_jax.descent.arrays import either, epsilon
-from pisaa_jax.descent.methods import local_method
+from pisaa_jax.descent.methods import Lanes, local_method
 from pisaa_jax.intake import evaluator
 from pisaa_jax.search import annealing, gaussians, ladder, penalties, starts
 from pisaa_jax.search.configuration import Configuration
 from pisaa_jax.search.descents import FEW_COORDINATES
-from pisaa_jax.search.stepping import Lanes
 
 LANES = 16
 FIRST_POINTS = 32  # that set the penalties
@@ -259,9 +258,8 @@ def _annealed(configuration: Configuration, key: Array, iterations: int) -> Stat
         cooling = high * (low / high) ** (
             (number - quench + 1).astype(scale.dtype) / (stages - quench)
         )
-        tuned = replace(
-            algorithm, temperature=PowerLaw(jnp.where(number < quench, scale / 10, cooling))
-        )
+        temperature = jnp.where(number < quench, scale / 10, cooling)
+        tuned = replace(algorithm, temperature=PowerLaw(temperature))  # type: ignore[arg-type]
         if configuration.traits.shrinking and not configuration.has_own_margin:
             tuned = replace(
                 tuned,

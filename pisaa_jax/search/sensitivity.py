@@ -67,9 +67,9 @@ def undifferentiable(problem: Problem, values: T) -> T:
             if jnp.result_type(leaf).kind in "fc"
         )
         return primals[1], jax.tree.map(
-            lambda t: t + (jnp.nan * moved).astype(t.dtype) if t.dtype.kind == "f" else t,
+            lambda t: t + jnp.asarray(jnp.nan * moved, t.dtype) if t.dtype.kind == "f" else t,
             tangents[1],
-        )  # type: ignore[attr-defined]
+        )
 
     return same(problem, values)
 

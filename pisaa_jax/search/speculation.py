@@ -5,7 +5,7 @@ import numpy as np
 
 from pisaa_jax.descent import bfgs, differences
 from pisaa_jax.descent.arrays import finite, inside
-from pisaa_jax.descent.methods import LocalMethod
+from pisaa_jax.descent.methods import Lanes, LocalMethod
 from pisaa_jax.search.state import Context
 
 LENGTHS = np.array([1, 0.4, 2, 0.1, 4, 0.02, 0.7, 8])  # of the step that the method chose
@@ -16,7 +16,7 @@ def pays(context: Context) -> bool:
     return configuration.workers > configuration.dimension + 1
 
 
-def stepped(context: Context, method: LocalMethod, lanes: bfgs.Descent) -> bfgs.Descent:
+def stepped(context: Context, method: LocalMethod, lanes: Lanes) -> Lanes:
     """Other local methods have no step length to vary, and only get their differences at once."""
     box, (count, size) = method.box, lanes.x.shape
     is_central = bool((lanes.stalled_at < np.inf).any())
@@ -28,7 +28,8 @@ def stepped(context: Context, method: LocalMethod, lanes: bfgs.Descent) -> bfgs.
         others = lanes.x[:, None] + finite(LENGTHS[None, 1:tries, None] * shifts[:, None])
         trials = np.concatenate([trials, inside(box, others)], 1)
 
-    x, sizes = trials.reshape(-1, size), method.magnitudes(lanes).repeat(tries, 0)
+    x = trials.reshape(-1, size)
+    sizes = method.magnitudes(lanes).repeat(tries, 0)  # type: ignore[arg-type]
     step = differences.usual_step(context.search.archive.epsilon, sizes, is_central)
     places = differences.neighbours(box, x, step)[: 1 + is_central]
     own = np.eye(size, dtype=bool)
@@ -41,4 +42,4 @@ def stepped(context: Context, method: LocalMethod, lanes: bfgs.Descent) -> bfgs.
         rows = np.arange(count) * tries + best
         lanes = lanes._replace(trial=x[rows], length=lanes.length * LENGTHS[best])
         values, derivatives = values[rows], derivatives[rows]
-    return method.step(lanes, values, derivatives)
+    return method.step(lanes, values, derivatives)  # type: ignore[arg-type]

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from pisaa_jax.descent import bfgs, differences, levenberg_marquardt, sqp
-from pisaa_jax.descent.methods import LocalMethod
+from pisaa_jax.descent import differences
+from pisaa_jax.descent.methods import Lanes, LocalMethod
 from pisaa_jax.search import speculation
 from pisaa_jax.search.state import Context
-
-Lanes = bfgs.Descent | levenberg_marquardt.Fit | sqp.Descent
 
 
 def stepped(context: Context, method: LocalMethod, lanes: Lanes) -> Lanes:

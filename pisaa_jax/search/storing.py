@@ -12,7 +12,7 @@ import numpy as np
 
 from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.plan import Arrays, Budget
-from pisaa_jax.core.state import LAP, Counts, State
+from pisaa_jax.core.state import LAP, Array, Counts, State
 from pisaa_jax.descent import bfgs, cma, lbfgs, levenberg_marquardt, sqp, sqp_model
 from pisaa_jax.search import chains, descents, evolution, gaussians, schedule, walkers
 from pisaa_jax.search.archive import Archive, Minimum
@@ -34,7 +34,7 @@ CHAINS = {
         "step_sizes",
     )
 } | {"keys": "key"}
-_CLASSES = {
+_CLASSES: dict[str, type] = {
     f"{kind.__module__.rpartition('.')[2]}.{kind.__name__}": kind
     for kind in (
         *(Search, Archive, Minimum, Budget, Noise, Chains, State, Counts, *schedule.KINDS.values()),
@@ -104,7 +104,7 @@ def as_stated(configuration: Configuration, search: Search, arrays: Arrays) -> S
     owners = np.arange(len(arrays["best_energy"])) * replicates // len(arrays["best_energy"])
     origins = search.new_origins(replicates)[owners] if configuration.x0 is None else owners
     for x, energy, origin in zip(arrays["best_x"], arrays["best_energy"], origins, strict=True):
-        search.credit(x, energy, origin)
+        search.credit(x, energy, int(origin))
         search.candidates += (Minimum(x, float(energy), (int(origin),)),) * bool(energy < np.inf)
     for x, energy in zip(arrays.get("minima_x", ()), arrays.get("minima_energy", ()), strict=True):
         search.candidates += (Minimum(x, float(energy), (0,)),)
@@ -143,7 +143,7 @@ def _stated_chains(configuration: Configuration, search: Search, arrays: Arrays)
     }
     if fields["theta"].shape != old.theta.shape:
         del fields["theta"], fields["seen"]
-    like = {
+    like: dict[str, Array] = {
         name: np.asarray(value, getattr(old, name).dtype).reshape(getattr(old, name).shape)
         for name, value in fields.items()
     }
@@ -194,6 +194,6 @@ def _decoded(layout: object, data: np.ndarray) -> object:
     if kind == "dict":
         return fields
     made = _CLASSES[kind](**fields)
-    if set(fields) != set(made._fields if isinstance(made, tuple) else vars(made)):
+    if set(fields) != set(getattr(made, "_fields", None) or vars(made)):
         raise KeyError(kind)
     return made

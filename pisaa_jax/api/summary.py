@@ -11,6 +11,7 @@ from pisaa_jax.api.options import Options, seed_of
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
+from pisaa_jax.core.state import Array
 from pisaa_jax.core.weights import attainable
 
 
@@ -28,12 +29,12 @@ class Statistics(NamedTuple):
 
 def statistics(
     algorithm: Algorithm,
-    theta: np.ndarray,
-    seen: np.ndarray,
-    visits: np.ndarray,
-    proposed: np.ndarray,
-    accepted: np.ndarray,
-    invalid: int,
+    theta: Array,
+    seen: Array,
+    visits: Array,
+    proposed: Array,
+    accepted: Array,
+    invalid: Array,
     xp: Any = np,  # outside a trace, each JAX operation here would be compiled for this one use
 ) -> Statistics:
     exponents = -algorithm.partition.decay * xp.arange(algorithm.partition.subregions)

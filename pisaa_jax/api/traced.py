@@ -186,9 +186,8 @@ def _minima(configuration: Configuration, ends: Ends) -> tuple[Minima, Array]:
     is_same &= (energy < jnp.inf)[None]
     is_first = ~jnp.tril(is_same, -1).any(1) & (energy < jnp.inf)
     order = jnp.argsort(~is_first, stable=True)
-    minima = Minima(
-        x[order], jnp.where(is_first, energy, jnp.inf)[order], (is_same.sum(1) * is_first)[order]
-    )
+    columns: list[Array] = [x, jnp.where(is_first, energy, jnp.inf), is_same.sum(1) * is_first]
+    minima = Minima(*(column[order] for column in columns))
     is_tied = (energy <= energy[0] + 64 * jnp.finfo(energy.dtype).eps * jnp.abs(energy[0])) & (
         energy < jnp.inf
     )
@@ -203,16 +202,8 @@ def _statistics(configuration: Configuration, found: Searched) -> Statistics:
     state = found.chains or chains.first(configuration, np.inf).state
     counts = (jnp.asarray(part).sum(0).astype("i4") for part in state.counts[:3])
     visits, (proposed, accepted, invalid) = jnp.asarray(state.visits).astype("i4"), counts
-    return statistics(
-        configuration.algorithm,
-        state.theta,
-        state.seen,
-        visits,
-        proposed,
-        accepted,
-        invalid.sum(),
-        jnp,
-    )
+    given = state.theta, state.seen, visits, proposed, accepted, invalid.sum()
+    return statistics(configuration.algorithm, *given, jnp)
 
 
 def _sharded_freely(function: Callable[..., T], *arguments: object) -> T:

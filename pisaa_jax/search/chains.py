@@ -160,7 +160,7 @@ def advance(context: Context, algorithm: Algorithm, until: Budget) -> bool:
 def lowest(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Of each replicate: the lowest points that different chains have seen, and their energies."""
     is_now = state.energy < state.chain_best_energy
-    energy: np.ndarray = np.where(is_now, state.energy, state.chain_best_energy)
+    energy = np.minimum(state.energy, state.chain_best_energy)
     places = np.c_[: len(energy)], np.argsort(energy, axis=1, kind="stable")[:, :count]
     now, before = state.population[places], state.chain_best_x[places]
     chosen = is_now[places].reshape(now.shape[:2] + (1,) * (now.ndim - 2))

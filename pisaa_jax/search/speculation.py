@@ -37,7 +37,7 @@ def stepped(context: Context, method: LocalMethod, lanes: Lanes) -> Lanes:
     measured = context.evaluator.values(np.concatenate(points))
     values, *around = np.split(measured, np.cumsum([len(part) for part in points[:-1]]))
     derivatives = differences.derivatives(lambda _: around.pop(0), box, x, values, step, is_central)
-    if tries > 1:
+    if isinstance(lanes, bfgs.Descent) and tries > 1:
         best = values.reshape(count, tries).argmin(1)
         rows = np.arange(count) * tries + best
         lanes = lanes._replace(trial=x[rows], length=lanes.length * LENGTHS[best])

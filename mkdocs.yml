@@ -38,7 +38,6 @@ validation:
 
 markdown_extensions:
   - admonition
-  - pycon
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }

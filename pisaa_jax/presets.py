@@ -1,9 +1,10 @@
 """The paper's settings for its five problems, as keywords for `minimize` or `sample`.
 
->>> import pisaa_jax as pj
->>> keywords = pj.presets.rastrigin(iterations=500)
->>> pj.minimize(pj.problems.rastrigin(5), **keywords).nit
-500
+Examples:
+    >>> import pisaa_jax as pj
+    >>> keywords = pj.presets.rastrigin(iterations=500)
+    >>> pj.minimize(pj.problems.rastrigin(5), **keywords).nit
+    500
 """
 
 import math

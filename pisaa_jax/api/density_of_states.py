@@ -108,7 +108,7 @@ def density_of_states(
         TypeError: If the call is inside `jit`.
         ValueError: If the bounds are infinite or logarithmic, or a keyword has no meaning here.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> states = pj.density_of_states(lambda x: x.sum(), [(0, 1)] * 2, iterations=10_000)
         >>> round(states.log_fraction_below(0.1))  # the log of 0.1 ** 2 / 2

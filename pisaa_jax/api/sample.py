@@ -126,7 +126,7 @@ def sample(
         TypeError: If `prior` is neither distributions nor a transform, or the call is inside `jit`.
         ValueError: If an argument is out of range, or the checkpoint is another run's.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> from scipy import stats
         >>> samples = pj.sample(lambda p: -((p["a"] - 2) ** 2) / 2, prior={"a": stats.norm(0, 1)})

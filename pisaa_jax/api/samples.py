@@ -43,7 +43,7 @@ class Samples(Summary):
         diagnostics: Notes on what may be wrong, each with its remedy.
         statistics: How the chains' bias and moves behaved.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
         >>> samples.ess > 1000, samples.diagnostics
@@ -91,7 +91,7 @@ class Samples(Summary):
         Raises:
             ValueError: If the run kept no draws.
 
-        Example:
+        Examples:
             >>> import pisaa_jax as pj
             >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
             >>> samples.resample(5).shape
@@ -114,7 +114,7 @@ class Samples(Summary):
         Raises:
             ValueError: If the run kept no draws.
 
-        Example:
+        Examples:
             >>> import pisaa_jax as pj
             >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
             >>> print(f"{samples.expectation(lambda x: x[0] > 2):.1f}")
@@ -137,7 +137,7 @@ class Samples(Summary):
         Raises:
             ValueError: If the run kept no draws, or a level is out of range.
 
-        Example:
+        Examples:
             >>> import pisaa_jax as pj
             >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
             >>> samples.quantile([0.16, 0.84]).round().tolist()
@@ -161,7 +161,7 @@ class Samples(Summary):
             ImportError: If ArviZ is not installed.
             ValueError: If the run kept no draws.
 
-        Example:
+        Examples:
             >>> import pisaa_jax as pj
             >>> samples = pj.sample(lambda x: -((x[0] - 2) ** 2) / 2, [(-10, 10)])
             >>> list(samples.to_arviz().posterior.data_vars)  # doctest: +SKIP

@@ -24,7 +24,7 @@ class States(Summary):
         message: Why the run ended.
         diagnostics: Notes on what may be wrong, each with its remedy.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> states = pj.density_of_states(lambda x: x.sum(), [(0, 1)] * 2, iterations=10_000)
         >>> round(states.log_fraction_below(0.1)), round(states.log_partition(0.05))

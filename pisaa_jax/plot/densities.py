@@ -41,7 +41,7 @@ def draws(
     Raises:
         ValueError: If a coordinate does not exist, or `logdensity` has over two dimensions.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2)
         >>> ax = pj.plot.draws(samples, lambda x: -(x @ x) / 2)

@@ -34,7 +34,7 @@ def network(problem: Network, x: Any, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> problem = pj.problems.bayesian_network([[0, 0], [1, 1]] * 10)
         >>> ax = pj.plot.network(problem, pj.minimize(problem, iterations=20).x)

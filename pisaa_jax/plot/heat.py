@@ -27,7 +27,7 @@ def heat_capacity(
         TypeError: If `states` is another kind of result.
         ValueError: If a temperature is below `states.lowest_temperature`.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> states = pj.density_of_states(lambda x: x.sum(), [(0, 1)] * 2, iterations=10_000)
         >>> ax = pj.plot.heat_capacity(states, [0.05, 0.1, 0.2, 0.5])

@@ -33,7 +33,7 @@ def corner(samples: Samples, parameters: Sequence[int | str] | None = None) -> "
     Raises:
         ValueError: If a parameter does not exist.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2)
         >>> figure = pj.plot.corner(samples)

@@ -25,7 +25,7 @@ def convergence(result: Result, ax: Axes | None = None, label: str | None = None
     Raises:
         TypeError: If `result` is from `sample`.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> ax = pj.plot.convergence(pj.minimize(lambda x: x @ x, [(-1, 2)] * 2))
     """
@@ -60,7 +60,7 @@ def weights(result: Result | Samples, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2, iterations=300)
         >>> ax = pj.plot.weights(samples)
@@ -83,7 +83,7 @@ def visits(result: Result | Samples, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2, iterations=300)
         >>> ax = pj.plot.visits(samples)
@@ -108,7 +108,7 @@ def acceptance(result: Result | Samples, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2, iterations=300)
         >>> ax = pj.plot.acceptance(samples)

@@ -24,7 +24,7 @@ def fold(protein: Protein, x: Any, ax: Axes | None = None) -> Axes:
     Raises:
         ValueError: If the axes' projection does not fit the protein.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> ax = pj.plot.fold(pj.problems.ab_protein(13), [0.4] * 11)
     """
@@ -60,7 +60,7 @@ def restoration(image: Image, x: Any, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
 
-    Example:
+    Examples:
         >>> import pisaa_jax as pj
         >>> image = pj.problems.image_restoration([[1, 0], [1, 1]])
         >>> ax = pj.plot.restoration(image, image.observed)

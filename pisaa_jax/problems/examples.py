@@ -18,7 +18,12 @@ GARDEN = {
 def example_image(
     height: int = 120, width: int = 160, noise: float = 0.15, seed: int = 0
 ) -> np.ndarray:
-    """A ring, a disc and a wave in 0 and 1, with a share `noise` of the pixels flipped."""
+    """A ring, a disc and a wave in 0 and 1, with a share `noise` of the pixels flipped.
+
+    Examples:
+        >>> example_image(12, 16).shape
+        (12, 16)
+    """
     y, x = np.meshgrid(np.linspace(0, 3, height), np.linspace(0, 4, width), indexing="ij")
     ring = np.abs(np.hypot(x - 1.1, y - 1.1) - 0.6) < 0.2
     disc = np.hypot(x - 3, y - 1) < 0.55
@@ -28,7 +33,12 @@ def example_image(
 
 
 def example_table(rows: int = 2000, seed: int = 0) -> dict[str, np.ndarray]:
-    """Columns of "yes" and "no", drawn from a made-up network of eight variables."""
+    """Columns of "yes" and "no", drawn from a made-up network of eight variables.
+
+    Examples:
+        >>> len(example_table(rows=50)["rain"])
+        50
+    """
     generator, columns = np.random.default_rng(seed), dict[str, np.ndarray]()
     for name, (parents, chances) in GARDEN.items():
         active = sum((columns[parent] for parent in parents), np.zeros(rows, int))

@@ -79,11 +79,18 @@ def image_restoration(
 ) -> Image:
     """Energy `-a #(pixels equal to the image's) - b #(equal pairs of neighbours)`.
 
-    `image` is an array, a Pillow image or a path. Pixels at or above `threshold`, a fraction of
-    full brightness, count as 1.
+    Args:
+        image: An array, a Pillow image or a path.
+        a: The reward for keeping a pixel.
+        b: The reward for equal neighbours. Lower it to keep finer detail.
+        threshold: Pixels at or above this fraction of full brightness count as 1.
 
-    >>> image_restoration([[0, 1], [1, 1]], a=1.0, b=0.5).exact_energy([[1, 1], [1, 1]])
-    -6.0
+    Raises:
+        ValueError: If the image cannot be read, or is too large.
+
+    Examples:
+        >>> image_restoration([[0, 1], [1, 1]], a=1.0, b=0.5).exact_energy([[1, 1], [1, 1]])
+        -6.0
     """
     a, b = finite_number("a", a, above=0), finite_number("b", b, above=0)
     observed = read_image(image, threshold=threshold)

@@ -23,6 +23,16 @@ def gaussian_mixture(variance: float = 0.001) -> Problem:
     """Minus the log density of 20 equal, round components in the plane.
 
     The box reaches at least 20 standard deviations past every mean.
+
+    Args:
+        variance: Of each component, along each axis.
+
+    Raises:
+        ValueError: If it is not a finite number above zero.
+
+    Examples:
+        >>> gaussian_mixture().space.lower.shape
+        (2,)
     """
     variance = finite_number("variance", variance, above=0)
     margin = 2 + 20 * variance**0.5

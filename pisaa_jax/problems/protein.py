@@ -58,10 +58,17 @@ def ab_protein(
 ) -> Protein:
     """A chain of hydrophobic (A) and hydrophilic (B) monomers, joined by bonds of length 1.
 
-    `model` is "stillinger", the only one in 2-D, or "irback", the default in 3-D.
+    Args:
+        sequence_or_fibonacci_length: The letters, or the length of a Fibonacci sequence.
+        dim: 2 or 3.
+        model: "stillinger", the only one in 2-D, or "irback", the default in 3-D.
 
-    >>> ab_protein(13).sequence
-    'ABBABBABABBAB'
+    Raises:
+        ValueError: For another letter or length, or fewer than 3 or over 1,000 monomers.
+
+    Examples:
+        >>> ab_protein(13).sequence
+        'ABBABBABABBAB'
     """
     sequence = _sequence(sequence_or_fibonacci_length)
     if dim not in (2, 3):

@@ -16,10 +16,15 @@ HALF_WIDTH = 5.12
 def rastrigin(dim: int, seed: int = 0, rotate: bool = True, shift: bool = False) -> Problem:
     """`Σ y² + 10 - 10 cos(2πy)` with `y = R (x - s)`, on `[-5.12, 5.12]^dim`.
 
-    `seed` draws the rotation `R` and, with `shift`, the minimum `s` from `[-4, 4]^dim`.
+    Args:
+        dim: The number of coordinates.
+        seed: It draws `R` and `s`.
+        rotate: Whether `R` is a random rotation, or the identity.
+        shift: Whether the minimum `s` is drawn from `[-4, 4]^dim`, or is 0.
 
-    >>> float(rastrigin(2, rotate=False).energy(jnp.array([1.0, 2.0])))
-    5.0
+    Examples:
+        >>> float(rastrigin(2, rotate=False).energy(jnp.array([1.0, 2.0])))
+        5.0
     """
     dim, generator = whole_number("dim", dim), np.random.default_rng(whole_number("seed", seed, 0))
     rotation, centre = salomon_rotation(dim, generator), generator.uniform(-4, 4, dim)

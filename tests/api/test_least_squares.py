@@ -80,7 +80,10 @@ def test_an_equality_removes_a_parameter():
 @pytest.mark.parametrize("count", [1, 2])
 def test_with_no_residual_to_spare_every_variance_is_infinite(count):
     terms, slopes = Terms(np.zeros(0), np.zeros(0), count), np.array([[1.0, 2], [3, 4]])[:count]
-    found = covariance.uncertainty(terms, np.zeros(count), slopes, np.ones(2, bool), 1e-12, False)
+    with np.errstate(all="ignore"):
+        found = covariance.uncertainty(
+            terms, np.zeros(count), slopes, np.ones(2, bool), 1e-12, False
+        )
     assert np.isinf(found.covariance).all() and found.freedom == 0
 
 

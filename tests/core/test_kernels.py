@@ -42,7 +42,13 @@ def scatters(x):
 
 def products_and_sums(x):
     wide, cube = jnp.tile(x, (3, 4)), x.reshape(4, 10, -1)
-    products = [x[:30] @ x.T, x.T[:20] @ x, x @ x[0], wide[:30, :70] @ wide[:70, :70], cube @ cube.mT]
+    products = [
+        x[:30] @ x.T,
+        x.T[:20] @ x,
+        x @ x[0],
+        wide[:30, :70] @ wide[:70, :70],
+        cube @ cube.mT,
+    ]
     whole = x.astype("i4")
     sums = [x.sum(), x.max(0), x.cumsum(0), x.argmin(1), jnp.prod(x[:3], 0), whole[:9] @ whole.T]
     return products + sums + [jnp.pad(x, 2)[::-1], store(x * 2) + 1]

@@ -109,17 +109,25 @@ def bayesian_network(
     """Energy `edge_penalty * edges - BDeu`, over the directed acyclic graphs on a table's columns.
 
     Args:
-        table: a CSV or TSV path, a 2-D array, a dict of columns or a DataFrame.
-        required, forbidden: `(from, to)` pairs of column names.
-        candidates: how many other nodes each may take parents from. By default, as many as can be
+        table: A CSV or TSV path, a 2-D array, a dict of columns or a DataFrame.
+        max_parents: Of each node.
+        edge_penalty: The energy that each edge costs.
+        equivalent_sample_size: The weight of BDeu's prior.
+        required: Edges that every graph has, as `(from, to)` pairs of column names.
+        forbidden: Edges that none has.
+        candidates: How many other nodes each may take parents from. By default, as many as can be
             scored in a few seconds.
-        max_time: seconds for reading the table and scoring families. Small families come first,
+        max_time: Seconds for reading the table and scoring families. Small families come first,
             and a warning says what was left out.
-        reading: `header`, `missing`, `delimiter`, `encoding` and `ignore`, for the table reader.
+        **reading: `header`, `missing`, `delimiter`, `encoding` and `ignore`, for the table reader.
 
-    >>> network = bayesian_network({"a": [0, 0, 1, 1] * 9, "b": [0, 0, 1, 1] * 9})
-    >>> network.score([("a", "b")]) < network.score([])
-    True
+    Raises:
+        ValueError: If the table cannot be read, or the edges contradict each other.
+
+    Examples:
+        >>> network = bayesian_network({"a": [0, 0, 1, 1] * 9, "b": [0, 0, 1, 1] * 9})
+        >>> network.score([("a", "b")]) < network.score([])
+        True
     """
     deadline = math.inf
     if max_time is not None:

@@ -6,6 +6,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 
+extra_css: [style.css]
+
 nav:
   - index.md
   - tutorial.md

@@ -18,6 +18,10 @@ from pisaa_jax.search.walkers import Walkers
 
 WALKERS = 64  # for each block; on an accelerator, one for each of its chains
 MANY_COORDINATES = 100  # beyond these half as many walk, since each needs longer
+EARLY, EARLY_STAGE = 1024, 32  # windows in which the scale is checked, and between two checks
+MOST_SCALE = 1.4  # times the temperature that would explain the walkers' spread
+OVERRUN = 5
+CHILL = 1e-3  # the temperature meanwhile, since a scale that is too high would confirm itself
 COLD = 1e-20  # until the scale is known, so that walkers only descend
 STAGE = 256  # windows, after which a surrogate's best points are measured in the real problem
 WARMTH = 1.0  # the temperature, in units of the anneal's scale
@@ -28,6 +32,7 @@ class BasinHopping(Phase):
     name = "basin hopping"
     blocks: Walkers | None = None  # with a first axis over the blocks
     origins: tuple[int, ...] = ()
+    first_scale: float = math.inf  # as other phases had measured it
 
     def begin(self, context: Context) -> bool:
         configuration, search = context.configuration, context.search
@@ -36,7 +41,10 @@ class BasinHopping(Phase):
             return False
         compile_ahead(context)()
         if self.blocks is None or len(self.origins) != context.executor.blocks:
-            self.blocks = _first(context, search.generator)
+            self.blocks, self.first_scale = (
+                _first(context, search.generator),
+                search.scale or math.inf,
+            )
             each = configuration.replicates // context.executor.blocks
             self.origins = tuple(search.new_origins(configuration.replicates)[::each].tolist())
         self._adopt(context)
@@ -46,13 +54,13 @@ class BasinHopping(Phase):
         assert self.blocks is not None
         configuration, search, evaluator = context.configuration, context.search, context.evaluator
         cost, done = _cost(context), int(self.blocks.windows[0])
-        stage = STAGE if search.scale else _pilot_windows(context)
+        stage = EARLY_STAGE if done < EARLY else STAGE
         room = (context.allowance.evaluations - context.used.evaluations) / cost
         chunk = max(1, (context.pause - evaluator.spent) / cost)
         if (windows := int(min(room, chunk, stage - done % stage))) < 1:
             return False
         self.blocks = chains.on_blocks(
-            context, _program, _constants(context), self.blocks, np.int32(windows)
+            context, _program, _constants(context, done < EARLY), self.blocks, np.int32(windows)
         )
         evaluator.spent += windows * cost
         has_ended = (done + windows) % stage == 0
@@ -60,11 +68,19 @@ class BasinHopping(Phase):
             for x, energy, origin in self._bests(context):
                 search.credit(x, energy, origin)
                 evaluator.offer(x, energy)
-        if has_ended and not search.scale:
-            depths = np.minimum(self.blocks.each.energy, self.blocks.lanes.energy)
-            search.scale = float(ladder.felt(configuration, depths)) or None
-            return search.scale is not None and context.progress < 1
-        return context.progress < 1
+        if has_ended and done < EARLY:
+            self._measure_scale(context)
+        if done + windows < EARLY:  # other phases need the scale too, so a short round is overrun
+            return context.progress < OVERRUN
+        return context.progress < 1 and search.scale is not None
+
+    def _measure_scale(self, context: Context) -> None:
+        """From the lowest walkers alone, since the others may still be caught in clashes."""
+        assert self.blocks is not None
+        depths = np.sort(np.minimum(self.blocks.each.lowest, self.blocks.lanes.energy), None)
+        deviation = (depths[len(depths) // 6] - depths[1]) / 1.2  # if they were normal
+        if 0 < (felt := float(deviation) / context.configuration.dimension**0.5) < math.inf:
+            context.search.scale = min(self.first_scale, MOST_SCALE * felt)
 
     def end(self, context: Context) -> None:
         for x, energy, origin in self._bests(context):
@@ -122,11 +138,6 @@ def _count(context: Context) -> int:
     return WALKERS // 2 if context.configuration.dimension > MANY_COORDINATES else WALKERS
 
 
-def _pilot_windows(context: Context) -> int:
-    """Where the host has finished too few descents to give a temperature, the walkers' first do."""
-    return 10 + context.configuration.dimension // 4
-
-
 def _cost(context: Context) -> int:
     return walkers.WINDOW * _count(context) * context.executor.blocks
 
@@ -149,9 +160,11 @@ def _first(context: Context, generator: np.random.Generator) -> Walkers:
     )
 
 
-def _constants(context: Context) -> tuple[Surrogate, Lanes, np.ndarray]:
+def _constants(context: Context, is_early: bool = False) -> tuple[Surrogate, Lanes, np.ndarray]:
     algorithm, scale = context.configuration.algorithm, context.search.scale
-    temperature = np.asarray(WARMTH * (scale or COLD), algorithm.rates.dtype)
+    temperature = np.asarray(
+        (CHILL if is_early else WARMTH) * (scale or COLD), algorithm.rates.dtype
+    )
     return context.configuration.surrogate, algorithm.lanes, temperature
 
 

@@ -49,6 +49,8 @@ class Programs:
             for name, least in zip(useful, (SECONDS_FOR_ONE, SECONDS_FOR_BOTH), strict=False):
                 if quota.seconds_left > least:
                     self._compile(name, context)
+                    if name in self._compiling and not self._compiling[name].done():
+                        break  # two at once would delay the first
         return [name for name, future in self._compiling.items() if future.done()]
 
     def _by_counts(self, context: Context, useful: list[str], effort: Budget) -> list[str]:

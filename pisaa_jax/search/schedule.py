@@ -62,6 +62,8 @@ def phases(context: Context, has_chains: bool, has_walkers: bool) -> Queue:
     is_alone = not has_chains or configuration.is_low_budget
     host = _on_host(context, has_chains) if is_alone else _beside_chains(context)
     hopping: Queue = [(Polish, 0), (BasinHopping, 1.0)] * has_walkers
+    if BasinHopping.name not in search.phases:  # the walkers measure the scale best
+        return [*opening, *host, *hopping, (Polish, 0), *anneal, *finish]
     return [*opening, *host, (Polish, 0), *anneal, *hopping, *finish]
 
 

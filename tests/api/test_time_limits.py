@@ -31,9 +31,12 @@ def watch(monkeypatch):
         return new
 
     monkeypatch.setattr(Searcher, "step", timed)
-    monkeypatch.setattr(
-        solving, "in_background", lambda call: watch.programs.append(call) or Future()
-    )
+
+    def in_background(call):
+        watch.programs.append(call)
+        return Future()
+
+    monkeypatch.setattr(solving, "in_background", in_background)
     monkeypatch.setattr(clock, "time", types.SimpleNamespace(monotonic=lambda: watch.now))
     monkeypatch.setattr(clock.Clock, "__init__", lambda c, b, _, agree: begin(c, b, 0.0, agree))
     return watch
@@ -83,8 +86,8 @@ def test_a_search_that_compiled_just_too_late_still_descends(watch):
     assert 6 < watch.now < 6.6 and "max_time" in result.message
 
 
-@pytest.mark.parametrize(("limit", "programs"), [(5, 0), (9, 1), (20, 2)])
-def test_only_the_programs_that_the_time_can_repay_are_compiled(watch, limit, programs):
+@pytest.mark.parametrize(("limit", "programs"), [(5, 0), (9, 1), (20, 1)])
+def test_programs_are_compiled_in_turn_and_only_if_time_can_repay_them(watch, limit, programs):
     watch.compiling, watch.each = 0.3, 4e-5 * limit
     result = pj.minimize(rugged, BOUNDS, max_time=limit, seed=SEED)
     assert len(watch.programs) == programs and 0.9 * limit < watch.now < 1.01 * limit

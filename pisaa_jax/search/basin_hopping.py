@@ -24,7 +24,6 @@ OVERRUN = 5
 CHILL = 1e-3  # the temperature meanwhile, since a scale that is too high would confirm itself
 COLD = 1e-20  # until the scale is known, so that walkers only descend
 STAGE = 256  # windows, after which a surrogate's best points are measured in the real problem
-WARMTH = 1.0  # the temperature, in units of the anneal's scale
 
 
 @dataclasses.dataclass
@@ -163,7 +162,8 @@ def _first(context: Context, generator: np.random.Generator) -> Walkers:
 def _constants(context: Context, is_early: bool = False) -> tuple[Surrogate, Lanes, np.ndarray]:
     algorithm, scale = context.configuration.algorithm, context.search.scale
     temperature = np.asarray(
-        (CHILL if is_early else WARMTH) * (scale or COLD), algorithm.rates.dtype
+        (CHILL if is_early else context.configuration.surrogate.warmth) * (scale or COLD),
+        algorithm.rates.dtype,
     )
     return context.configuration.surrogate, algorithm.lanes, temperature
 

@@ -164,9 +164,9 @@ def _data(
         )
         if along is not None and np.ma.isMaskedArray(xdata):
             is_masked = is_masked | np.ma.getmaskarray(xdata).reshape(along.shape).any(0)
-        is_left_out = is_masked | omits & (
-            np.isnan(y) | (along is not None and np.isnan(along).any(0))
-        )
+        has_gap = np.isnan(y) | (along is not None and np.isnan(along).any(0))
+        has_gap |= sigma.shape == y.shape and not is_matrix and np.isnan(sigma)
+        is_left_out = is_masked | omits & has_gap
         if is_left_out.all():
             raise ValueError("no data are left once NaN and masked points are omitted")
         if is_left_out.any():
@@ -192,7 +192,7 @@ def _data(
                     "NaNs. nan_policy='omit' leaves NaN out"
                 )
         if np.isnan(sigma).any() or not is_matrix and not sigma.all():
-            raise ValueError("sigma must not hold NaN or 0")
+            raise ValueError("sigma must not hold NaN or 0. nan_policy='omit' leaves NaN out")
     if not is_matrix:
         return x, y, 1 / sigma, None
     xp = jnp if is_traced(sigma) else np

@@ -97,3 +97,14 @@ def test_a_batch_under_vmap_with_gaps():
 def test_what_cannot_be_honoured_is_named(keywords, words):
     with pytest.raises((TypeError, ValueError), match=words):
         pj.curve_fit(**{"f": model, "xdata": T, "ydata": Y} | keywords)
+
+
+def test_a_gap_in_sigma_is_omitted_as_one_in_the_data_is():
+    def line(t, a, b):
+        return a * t + b
+
+    keywords = {"nan_policy": "omit", "absolute_sigma": True, "workers": map}
+    found = pj.curve_fit(line, T, Y, sigma=np.where(np.isnan(GAPS), np.nan, SIGMA), **keywords)
+    expected = pj.curve_fit(line, T, GAPS, sigma=SIGMA, **keywords)
+    for one, other in zip(found, expected, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6)

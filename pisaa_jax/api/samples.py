@@ -210,8 +210,10 @@ class Samples(Summary):
 
     def _rows(self) -> dict[str, str]:
         rows = {"draws": f"{len(self.log_weights):,}, worth about {self.ess:,.0f} independent ones"}
-        rows["work"] = f"{self.nfev:,} evaluations" + f" in {self.nit:,} iterations" * (
-            self.nit > 0
+        if not self._evidence.why_not:
+            rows["log evidence"] = f"{self._evidence.log:.3f} ± {self._evidence.error:.3f}"
+        rows["work"] = f"{self.nfev:,} evaluations" + f" in {self.nit:,} iterations" * bool(
+            self.nit
         )
         if not np.isfinite(self.log_weights).any():
             return rows

@@ -43,7 +43,9 @@ def convergence(result: Result, ax: Axes | None = None, label: str | None = None
     if label is None:
         ax.set_title(f"Best energy {result.fun:.7g}")
         # The first values can be huge, and would flatten the rest.
-        top = high[len(high) // 16]
+        gaps = high[len(high) // 16 :] - result.fun
+        gaps = gaps[gaps > 0]
+        top = result.fun + (gaps[gaps <= 30 * np.median(gaps)].max() if gaps.size else 0)
         if np.nanmax(high, initial=0) - result.fun > 5 * (top - result.fun) > 0:
             ax.set_ylim(result.fun - 0.05 * (top - result.fun), top + 0.3 * (top - result.fun))
     ax.legend()

@@ -50,6 +50,7 @@ def test_quantiles_and_log_densities():
 def test_the_summary_has_a_row_for_each_parameter():
     lines = repr(posterior()).splitlines()
     rows = {line.split(":")[0].strip(): line.split()[-6:] for line in lines}
+    assert rows["log evidence"][-3] == f"{posterior().log_evidence:.3f}"
     assert list(rows)[-3:] == ["rate", "place[0]", "place[1]"]
     np.testing.assert_allclose(np.array(rows["rate"][:2], float), [3, np.sqrt(3)], atol=0.1)
 

@@ -145,7 +145,8 @@ def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) 
         saved = terms.summary(saved)  # format 2 kept every residual
     evaluate = evaluator.summaries if saved.ndim > 1 else evaluator.energies
     with np.errstate(all="ignore"):
-        now = np.array(evaluate(points))
+        first = evaluate(points)
+        now = first.copy()
         if terms is not None and saved.ndim > 1:
             # Format 2 also has the objective where `keep_feasible` now leaves it uncalled.
             is_skipped = np.isnan(now[:, 0]) & terms.without_residuals().excess(saved).any(1)
@@ -153,7 +154,7 @@ def _same_function(objective: Objective, points: np.ndarray, saved: np.ndarray) 
         tolerance = 1000 * max(np.finfo(kind).eps for kind in (saved.dtype, working_dtype()))
         if np.allclose(now, saved, tolerance, tolerance * np.median(np.abs(saved), 0)):
             return True
-        is_noisy = not np.array_equal(evaluate(points), evaluate(points), equal_nan=True)
+        is_noisy = not np.array_equal(first, evaluate(points), equal_nan=True)
     return is_noisy
 
 

@@ -20,7 +20,7 @@ WALKERS = 64  # for each block; on an accelerator, one for each of its chains
 MANY_COORDINATES = 100  # beyond these half as many walk, since each needs longer
 EARLY, EARLY_STAGE = 1024, 32  # windows in which the scale is checked, and between two checks
 MOST_SCALE = 1.4  # times the temperature that would explain the walkers' spread
-OVERRUN = 5
+OVERRUN = 5  # times its allowance, at most, to get through those windows
 CHILL = 1e-3  # the temperature meanwhile, since a scale that is too high would confirm itself
 COLD = 1e-20  # until the scale is known, so that walkers only descend
 STAGE = 256  # windows, after which a surrogate's best points are measured in the real problem
@@ -40,10 +40,8 @@ class BasinHopping(Phase):
             return False
         compile_ahead(context)()
         if self.blocks is None or len(self.origins) != context.executor.blocks:
-            self.blocks, self.first_scale = (
-                _first(context, search.generator),
-                search.scale or math.inf,
-            )
+            self.blocks = _first(context, search.generator)
+            self.first_scale = search.scale or math.inf
             each = configuration.replicates // context.executor.blocks
             self.origins = tuple(search.new_origins(configuration.replicates)[::each].tolist())
         self._adopt(context)

@@ -93,3 +93,16 @@ def test_programs_are_compiled_in_turn_and_only_if_time_can_repay_them(watch, li
     assert len(watch.programs) == programs and 0.9 * limit < watch.now < 1.01 * limit
     np.testing.assert_allclose(result.x, 1, atol=1e-3)  # the host went on without them
     assert SLOW_START not in result.diagnostics
+
+
+def test_the_second_program_is_compiled_once_the_first_is_ready(watch, monkeypatch):
+    def at_once(call):
+        watch.programs.append(call)
+        future = Future()
+        future.set_result(None)
+        return future
+
+    monkeypatch.setattr(solving, "in_background", at_once)
+    watch.compiling, watch.each = 0.3, 8e-4
+    pj.minimize(rugged, BOUNDS, max_time=20, seed=SEED, callback=lambda _: len(watch.programs) > 0)
+    assert len(watch.programs) == 2

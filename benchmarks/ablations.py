@@ -16,20 +16,19 @@ NEAR = 0.002
 
 def no_theta():
     import pisaa_jax as pj
-    from pisaa_jax.api import searching
-    from pisaa_jax.search import walkers
+    from pisaa_jax.optimize import searching, walkers
 
     searching.GENTLE_GAIN, walkers.GAIN = pj.schedules.gain(high=0.0), 0.0
 
 
 def no_walkers():
-    from pisaa_jax.search import schedule
+    from pisaa_jax.optimize import schedule
 
     schedule.could_use_walkers = lambda context: False
 
 
 def no_anneal():
-    from pisaa_jax.search import annealing
+    from pisaa_jax.optimize import annealing
 
     annealing.Anneal.begin = annealing.Quench.begin = lambda phase, context: False
 

@@ -19,10 +19,9 @@ import numpy as np
 
 import pisaa_jax as pj
 from benchmarks import common
-from pisaa_jax.api import memory, searching, settings
-from pisaa_jax.core import compiling, lane_rules, platforms
-from pisaa_jax.runtime import device_pool
-from pisaa_jax.search import basin_hopping, chains, schedule
+from pisaa_jax.optimize import basin_hopping, chains, schedule, searching
+from pisaa_jax.runtime import device_pool, memory, settings
+from pisaa_jax.xla import compiling, lane_rules, platforms
 
 BOUNDS = [(0.1, 5.0)] * 9
 TRACED = []  # one list, since the library keeps the functions that write to it

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import common
-from pisaa_jax.intake.objective import read_objective
+from pisaa_jax.objective.objective import read_objective
 
 TIMES = np.linspace(0, 10, 1000)
 SIGNAL = np.sin(3 * TIMES) + np.random.default_rng(0).normal(0, 0.1, TIMES.shape)

@@ -13,7 +13,7 @@ from unittest import mock
 import jax
 
 import pisaa_jax as pj
-from pisaa_jax.api import searching
+from pisaa_jax.optimize import searching
 from pisaa_jax.runtime.device_pool import cores
 
 ROOT = Path(__file__).parent.parent

@@ -79,7 +79,7 @@ if __name__ == "__main__":
         main(*sys.argv[1:])
     else:
         if sys.argv[2] == "apart":
-            from pisaa_jax.core import kernels
+            from pisaa_jax.xla import kernels
 
             kernels.IS_TESTED = False
         print(json.dumps(measure(sys.argv[1])))

@@ -12,12 +12,12 @@ import numpy as np
 import pisaa_jax as pj
 from benchmarks import common
 from benchmarks.speed import alone
-from pisaa_jax.core.compiling import outermost_jit
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.surrogate import surrogate
+from pisaa_jax.optimize import basin_hopping, walkers
+from pisaa_jax.optimize.plan import Searcher
 from pisaa_jax.runtime.device_pool import cores
-from pisaa_jax.search import basin_hopping, walkers
-from pisaa_jax.search.plan import Searcher
+from pisaa_jax.xla.compiling import outermost_jit
 
 SECONDS = 30
 TIMES = np.linspace(0, 10, 500)

@@ -16,8 +16,8 @@ from scipy import optimize
 
 from benchmarks import suite
 from benchmarks.targets import NEAR
-from pisaa_jax.core.compiling import compiler_options
-from pisaa_jax.core.vectorising import map_lanes
+from pisaa_jax.xla.compiling import compiler_options
+from pisaa_jax.xla.vectorising import map_lanes
 
 BATCHES = (16, 256)  # populations are padded to these sizes, so that few compile
 

@@ -10,10 +10,10 @@ import numpy as np
 import pisaa_jax as pj
 from benchmarks import common, plain_c, plain_discrete, plain_loop
 from benchmarks.common import fastest, nanoseconds_per_proposal, on_all_cores, print_row, timed
-from pisaa_jax.core.compiling import jit
-from pisaa_jax.core.vectorising import map_lanes
 from pisaa_jax.problems.protein import coefficients
 from pisaa_jax.runtime.device_pool import cores
+from pisaa_jax.xla.compiling import jit
+from pisaa_jax.xla.vectorising import map_lanes
 
 CHAINS, LANES = 30, 120
 # The arithmetic of one energy, counting a fused multiply-add as two and a sine as 20.

@@ -9,12 +9,13 @@ import numpy as np
 from pisaa_jax import moves as box_moves
 from pisaa_jax.core import schedules
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.checks import finite_number, is_traced, whole_number
+from pisaa_jax.core.checks import finite_number, whole_number
 from pisaa_jax.core.move import Move
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.xla.jaxprs import is_traced
 
 Moves = Sequence[Move | tuple[Move, float]]
 

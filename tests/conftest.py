@@ -7,8 +7,8 @@ from pathlib import Path
 import jax
 import pytest
 
-from pisaa_jax.core import compiling
-from pisaa_jax.search import chains
+from pisaa_jax.optimize import chains
+from pisaa_jax.xla import compiling
 from tests.helpers import compile_unoptimised
 
 ROOT = Path(__file__).parent.parent

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pisaa_jax as pj
-from pisaa_jax.core import compiling
+from pisaa_jax.xla import compiling
 
 ROOT = Path(__file__).parent.parent
 SEED = int(os.environ.get("PISAA_TEST_SEED", 0))  # statistical tests must pass for any value

@@ -11,13 +11,14 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "pisaa_jax"
 FLOORS = [
-    {"core", "files"},
-    {"moves", "problems", "descent"},
+    {"xla", "files"},
+    {"core"},
+    {"moves", "problems"},
     {"methods", "presets"},
-    {"intake", "runtime"},
-    {"search"},
+    {"objective"},
+    {"runtime"},
+    {"optimize"},
     {"sampling"},
-    {"volumes"},
     {"api"},
     {"plot"},
     {"cli"},
@@ -28,14 +29,12 @@ PARTS = sorted({p.relative_to(PACKAGE).parts[0].removesuffix(".py") for p in PAC
 HOST = {"time", "os", "sys", "pathlib", "signal", "threading", "warnings", "tqdm", "matplotlib"}
 PARTICULAR = {"pisaa_jax.problems", "pisaa_jax.presets"}
 FORBIDDEN = {
-    "core": HOST - {"threading"},
-    "descent": HOST,
+    "core": HOST,
     "files": {"jax", "chex", "optax"},
-    "search": HOST | PARTICULAR | {"pisaa_jax.files", "pisaa_jax.runtime"},
+    "objective": PARTICULAR,
+    "runtime": PARTICULAR,
+    "optimize": HOST | PARTICULAR | {"pisaa_jax.files"},
     "sampling": HOST | PARTICULAR | {"pisaa_jax.files"},
-    "volumes": HOST | PARTICULAR | {"pisaa_jax.files"},
-    "runtime": PARTICULAR | {"pisaa_jax.search", "pisaa_jax.sampling", "pisaa_jax.volumes"},
-    "intake": PARTICULAR | {"pisaa_jax.search", "pisaa_jax.sampling", "pisaa_jax.volumes"},
     "api": PARTICULAR,
 }
 

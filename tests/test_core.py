@@ -12,8 +12,8 @@ import pisaa_jax as pj
 from pisaa_jax.core import weights
 from pisaa_jax.core.random import Random, deal, threefry
 from pisaa_jax.core.state import LAP
-from pisaa_jax.core.trigonometry import sin_turns
-from pisaa_jax.core.vectorising import map_lanes
+from pisaa_jax.xla.trigonometry import sin_turns
+from pisaa_jax.xla.vectorising import map_lanes
 from tests.helpers import SEED, bowl, rugged, subregion
 
 BOX = pj.Box([-3.0] * 3, [3.0] * 3)

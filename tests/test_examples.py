@@ -16,8 +16,8 @@ import numpy as np
 import pytest
 
 import pisaa_jax
-from pisaa_jax.api.options import Options
 from pisaa_jax.cli import commands, main
+from pisaa_jax.runtime.options import Options
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

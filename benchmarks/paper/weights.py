@@ -9,11 +9,11 @@ import numpy as np
 import pisaa_jax as pj
 from benchmarks.paper.lab import Curves
 from pisaa_jax.core.algorithm import iterate
-from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.state import LAP
 from pisaa_jax.files.atomic import replacing
 from pisaa_jax.runtime.device_pool import DevicePool
 from pisaa_jax.sampling.chains import fetch, send
+from pisaa_jax.xla.compiling import jit
 
 RECORDS = 24
 LONGEST_STRETCH = 10**5  # iterations

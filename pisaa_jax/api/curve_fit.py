@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from pisaa_jax.api.least_squares import arguments
 from pisaa_jax.api.minimize import solved
-from pisaa_jax.core.checks import is_traced
 from pisaa_jax.core.state import Array
-from pisaa_jax.intake.calls import unmasked
-from pisaa_jax.intake.residuals import omits_nan
+from pisaa_jax.objective.calls import unmasked
+from pisaa_jax.objective.residuals import omits_nan
+from pisaa_jax.xla.jaxprs import is_traced
 
 LOCAL_METHODS = (None, "lm", "trf", "dogbox")
 # These only steer SciPy's descent, or say how early it may stop. Ours goes on to rounding.

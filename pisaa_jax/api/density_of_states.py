@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from pisaa_jax.api import resuming, settings
 from pisaa_jax.api.messages import MESSAGES
-from pisaa_jax.api.mode_search import host_searcher
-from pisaa_jax.api.options import Options
-from pisaa_jax.api.running import Call, running
 from pisaa_jax.api.states import States
 from pisaa_jax.core.algorithm import Algorithm, individual
-from pisaa_jax.core.checks import is_traced
-from pisaa_jax.core.plan import Arrays
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
-from pisaa_jax.intake.objective import Objective, read_objective
+from pisaa_jax.objective.objective import Objective, read_objective
+from pisaa_jax.runtime import resuming, settings
 from pisaa_jax.runtime.device_pool import cores
+from pisaa_jax.runtime.options import Options
+from pisaa_jax.runtime.plan import Arrays
+from pisaa_jax.runtime.running import Call, running
 from pisaa_jax.runtime.signals import one_call
-from pisaa_jax.volumes import chains, checkpoint
-from pisaa_jax.volumes.estimate import Volumes
-from pisaa_jax.volumes.levels import misses_basin
-from pisaa_jax.volumes.plan import Driver
-from pisaa_jax.volumes.state import Configuration, Run
+from pisaa_jax.sampling.mode_search import host_searcher
+from pisaa_jax.sampling.volumes import chains, checkpoint
+from pisaa_jax.sampling.volumes.estimate import Volumes
+from pisaa_jax.sampling.volumes.levels import misses_basin
+from pisaa_jax.sampling.volumes.plan import Driver
+from pisaa_jax.sampling.volumes.state import Configuration, Run
+from pisaa_jax.xla.jaxprs import is_traced
 
 POPULATION, REPLICATES_PER_CORE = 8, 8
 SHORTEST_CHAIN = 5000  # iterations; a small budget gets few chains, since each has far to go

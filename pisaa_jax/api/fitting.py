@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from pisaa_jax.api import covariance
-from pisaa_jax.api.options import Options
 from pisaa_jax.api.outcome import Ending
 from pisaa_jax.api.summary import named_values
 from pisaa_jax.core.composite import Composite, Terms
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.state import Array
-from pisaa_jax.descent.arrays import epsilon, namespace
-from pisaa_jax.intake.evaluator import Evaluator
-from pisaa_jax.intake.objective import Objective
+from pisaa_jax.objective.evaluator import Evaluator
+from pisaa_jax.objective.objective import Objective
+from pisaa_jax.optimize import covariance
+from pisaa_jax.optimize.local.arrays import epsilon, namespace
+from pisaa_jax.runtime.options import Options
 
 ACCURATE = 0.005  # errors that two steps for differences give further apart than this get a note
 # Another minimum is named if its χ² is within this much, and it lies this many errors away.

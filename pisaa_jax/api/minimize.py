@@ -5,17 +5,17 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from pisaa_jax.api.options import Options
 from pisaa_jax.api.result import Result
-from pisaa_jax.api.running import Call
 from pisaa_jax.api.solving import solve
-from pisaa_jax.core.checks import is_traced
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.intake import residuals
-from pisaa_jax.intake.constraints import read_composite, read_constraints
-from pisaa_jax.intake.objective import read_objective
+from pisaa_jax.objective import residuals
+from pisaa_jax.objective.constraints import read_composite, read_constraints
+from pisaa_jax.objective.objective import read_objective
+from pisaa_jax.runtime.options import Options
+from pisaa_jax.runtime.running import Call
 from pisaa_jax.runtime.signals import one_call
+from pisaa_jax.xla.jaxprs import is_traced
 
 FUNCTION = ("fun", "bounds", "args", "x0", "integrality", "vectorized", "workers")
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.summary import Statistics
-from pisaa_jax.intake.objective import Objective
-from pisaa_jax.search.state import Noise, Search
-from pisaa_jax.search.verdict import Evidence
+from pisaa_jax.objective.objective import Objective
+from pisaa_jax.optimize.state import Noise, Search
+from pisaa_jax.optimize.verdict import Evidence
 
 HAMPERING = 0.5  # of the evaluations: fewer NaNs than this are just a boundary
 LONGER = "A longer run may find a lower minimum."

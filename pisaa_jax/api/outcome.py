@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pisaa_jax.api import notes, summary
-from pisaa_jax.api.options import Options
 from pisaa_jax.api.result import History, Minima, Result
 from pisaa_jax.core import schedules
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.intake.objective import Objective
+from pisaa_jax.objective.objective import Objective
+from pisaa_jax.optimize import chains, ladder, verdict
+from pisaa_jax.optimize.annealing import useful_rates
+from pisaa_jax.optimize.archive import Finish, Minimum
+from pisaa_jax.optimize.configuration import Configuration
+from pisaa_jax.optimize.state import Search
 from pisaa_jax.runtime.clock import INTERRUPTIONS
-from pisaa_jax.search import chains, ladder, verdict
-from pisaa_jax.search.annealing import useful_rates
-from pisaa_jax.search.archive import Finish, Minimum
-from pisaa_jax.search.configuration import Configuration
-from pisaa_jax.search.state import Search
+from pisaa_jax.runtime.options import Options
 
 UNTRIED_ITERATIONS = 1000  # of the anneal that `settings` offers, where no chain has run
 

@@ -9,28 +9,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pisaa_jax import moves as box_moves
-from pisaa_jax.api import sample_notes, settings, summary
+from pisaa_jax.api import sample_notes, summary
 from pisaa_jax.api.messages import MESSAGES
-from pisaa_jax.api.mode_search import host_searcher
-from pisaa_jax.api.options import Options
-from pisaa_jax.api.resuming import Header, saved_settings, settle_options
-from pisaa_jax.api.running import Call, Run, running
 from pisaa_jax.api.samples import Samples
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.checks import finite_number, is_traced
+from pisaa_jax.core.checks import finite_number
 from pisaa_jax.core.partition import Partition
-from pisaa_jax.core.plan import Arrays
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.intake.objective import Objective, read_objective
-from pisaa_jax.intake.priors import FULL_REACH, USUAL_REACH, Posterior, Prior, read_prior
+from pisaa_jax.objective.objective import Objective, read_objective
+from pisaa_jax.objective.priors import FULL_REACH, USUAL_REACH, Posterior, Prior, read_prior
+from pisaa_jax.runtime import settings
+from pisaa_jax.runtime.options import Options
+from pisaa_jax.runtime.plan import Arrays
+from pisaa_jax.runtime.resuming import Header, saved_settings, settle_options
+from pisaa_jax.runtime.running import Call, Run, running
 from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.sampling import adaptation, chains, checkpoint, evidence
+from pisaa_jax.sampling.mode_search import host_searcher
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
 from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, Configuration, Sampling
 from pisaa_jax.sampling.verdict import assess, kept_draws
+from pisaa_jax.xla.jaxprs import is_traced
 
 MOST_ITERATIONS = 25 * DEFAULT_ITERATIONS  # towards a `target_ess`, without another budget
 # With no budget. Compiled draws are cheap, so there are enough for quantiles and contours.

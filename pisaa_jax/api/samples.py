@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from pisaa_jax.api.options import seed_words
 from pisaa_jax.api.summary import Statistics, Summary
 from pisaa_jax.core.checks import whole_number
 from pisaa_jax.core.pytree import in_order, key_orders
-from pisaa_jax.intake.rows import map_rows
+from pisaa_jax.objective.rows import map_rows
+from pisaa_jax.runtime.options import seed_words
 from pisaa_jax.sampling.evidence import Evidence
 from pisaa_jax.sampling.precision import precision
 

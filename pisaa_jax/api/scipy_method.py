@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from pisaa_jax.api.minimize import minimize, solved
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.intake.parameters import read_box
+from pisaa_jax.objective.parameters import read_box
 from pisaa_jax.runtime.progress import Progress
 
 SCIPY_NAMES = {"maxiter": "iterations", "maxfev": "max_evaluations", "disp": "progress"}

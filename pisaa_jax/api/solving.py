@@ -6,22 +6,23 @@ import math
 
 import numpy as np
 
-from pisaa_jax.api import fitting, notes, outcome, resuming, searching
-from pisaa_jax.api.options import Options
+from pisaa_jax.api import fitting, notes, outcome
 from pisaa_jax.api.outcome import Ending
 from pisaa_jax.api.result import Result
-from pisaa_jax.api.running import Call, Run, running
-from pisaa_jax.core.plan import Arrays
 from pisaa_jax.core.problem import Problem, working_dtype
-from pisaa_jax.intake.answers import MOST_LAST_CHECKS
-from pisaa_jax.intake.evaluator import Evaluator
-from pisaa_jax.intake.objective import Objective
+from pisaa_jax.objective.answers import MOST_LAST_CHECKS
+from pisaa_jax.objective.evaluator import Evaluator
+from pisaa_jax.objective.objective import Objective
+from pisaa_jax.optimize import searching, storing
+from pisaa_jax.optimize.archive import Minimum
+from pisaa_jax.optimize.plan import Searcher
+from pisaa_jax.optimize.state import Refine, Search
+from pisaa_jax.runtime import resuming
 from pisaa_jax.runtime.background import in_background
 from pisaa_jax.runtime.clock import Clock
-from pisaa_jax.search import storing
-from pisaa_jax.search.archive import Minimum
-from pisaa_jax.search.plan import Searcher
-from pisaa_jax.search.state import Refine, Search
+from pisaa_jax.runtime.options import Options
+from pisaa_jax.runtime.plan import Arrays
+from pisaa_jax.runtime.running import Call, Run, running
 
 DEFAULT_ITERATIONS = 10_000  # with the user's own temperature and no budget
 # Kept in case float32 does not suffice: of max_evaluations, and of max_time.

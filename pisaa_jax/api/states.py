@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pisaa_jax.api.summary import Summary
-from pisaa_jax.volumes.estimate import Volumes, jackknife_error
+from pisaa_jax.sampling.volumes.estimate import Volumes, jackknife_error
 
 ROUNDING = 8  # units in the last place, by which a discrete energy may miss the one asked for
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from pisaa_jax.api.options import Options, seed_of
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import Array
 from pisaa_jax.core.weights import attainable
+from pisaa_jax.runtime.options import Options, seed_of
 
 
 class Statistics(NamedTuple):

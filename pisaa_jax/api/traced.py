@@ -9,25 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from pisaa_jax.api import covariance, fitting, searching, settings
+from pisaa_jax.api import fitting
 from pisaa_jax.api.messages import MESSAGES
-from pisaa_jax.api.options import Options
 from pisaa_jax.api.result import History, Minima, Result
 from pisaa_jax.api.summary import Statistics, statistics
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.checks import is_traced
-from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.composite import Composite, jacobian
-from pisaa_jax.core.platforms import default_devices
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.state import Array
-from pisaa_jax.descent.arrays import epsilon
-from pisaa_jax.descent.differences import magnitude
-from pisaa_jax.intake import evaluator
-from pisaa_jax.intake.objective import Objective
-from pisaa_jax.search import archive, chains, fixed_schedule, sensitivity
-from pisaa_jax.search.configuration import Configuration
-from pisaa_jax.search.fixed_schedule import Ends, Searched
+from pisaa_jax.objective import evaluator
+from pisaa_jax.objective.objective import Objective
+from pisaa_jax.optimize import archive, chains, covariance, fixed_schedule, searching, sensitivity
+from pisaa_jax.optimize.configuration import Configuration
+from pisaa_jax.optimize.fixed_schedule import Ends, Searched
+from pisaa_jax.optimize.local.arrays import epsilon
+from pisaa_jax.optimize.local.differences import magnitude
+from pisaa_jax.runtime import settings
+from pisaa_jax.runtime.options import Options
+from pisaa_jax.xla.compiling import jit
+from pisaa_jax.xla.jaxprs import is_traced
+from pisaa_jax.xla.platforms import default_devices
 
 T = TypeVar("T")
 

@@ -12,9 +12,9 @@ import jax
 
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.minimize import minimize
-from pisaa_jax.api.options import Options
 from pisaa_jax.cli import tasks
 from pisaa_jax.files.atomic import check_writable, replacing, write_text
+from pisaa_jax.runtime.options import Options
 
 SEARCH_FLAGS = (
     *("max_time", "iterations", "max_evaluations", "target", "seed"),

@@ -1,3 +1,3 @@
 """The pure layer: nothing here touches a clock, a file or the screen."""
 
-from pisaa_jax.core import compatibility  # noqa: F401
+from pisaa_jax.xla import compatibility  # noqa: F401

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core import patches
-from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.move import Proposal
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.step_context import Chains, StepContext
 from pisaa_jax.core.weights import add_exactly
+from pisaa_jax.xla.compiling import store, total
 
 # From the lanes' own log ratios and proposed energies to the log ratios of joint moves.
 Coupling = Callable[[Array, Array], Array]

@@ -10,8 +10,7 @@ from jax import Array, lax
 
 from pisaa_jax.core import weights
 from pisaa_jax.core.acceptance import finite_or_infinite
-from pisaa_jax.core.checks import is_traced, whole_number
-from pisaa_jax.core.compiling import jit
+from pisaa_jax.core.checks import whole_number
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import close, pytree
@@ -20,6 +19,8 @@ from pisaa_jax.core.settings import Settings
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import LAP, Counts, Info, State, Trace
 from pisaa_jax.core.step import advance, pack, unpack
+from pisaa_jax.xla.compiling import jit
+from pisaa_jax.xla.jaxprs import is_traced
 
 
 @pytree

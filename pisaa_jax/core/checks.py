@@ -7,9 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+from pisaa_jax.xla.jaxprs import is_traced
 
 
 def whole_number(name: str, value: Any, minimum: int = 1) -> int:

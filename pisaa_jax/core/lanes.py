@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from pisaa_jax.core.compiling import lookup, store
-from pisaa_jax.core.vectorising import map_lanes
+from pisaa_jax.xla.compiling import lookup, store
+from pisaa_jax.xla.vectorising import map_lanes
 
 
 @jax.tree_util.register_static

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pisaa_jax.core.checks import finite_number, is_traced, whole_number
+from pisaa_jax.core.checks import finite_number, whole_number
 from pisaa_jax.core.pytree import pytree, replace, static
+from pisaa_jax.xla.jaxprs import is_traced
 
 
 @pytree

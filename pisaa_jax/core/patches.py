@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pisaa_jax.core.compiling import store
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.move import Proposal
+from pisaa_jax.xla.compiling import store
 
 SMALL = 8  # elements; such patches are filled up to one size, so that their moves share a program
 NOWHERE = 2**31 - 1

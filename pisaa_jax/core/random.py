@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pisaa_jax.core.compiling import store
-from pisaa_jax.core.trigonometry import sin_turns
+from pisaa_jax.xla.compiling import store
+from pisaa_jax.xla.trigonometry import sin_turns
 
 ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 KEY_PARITY = np.uint32(0x1BD11BDA)

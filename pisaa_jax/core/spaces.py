@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.checks import is_traced
-from pisaa_jax.core.compiling import total
 from pisaa_jax.core.pytree import close, pytree, replace, static
 from pisaa_jax.core.random import Random
+from pisaa_jax.xla.compiling import total
+from pisaa_jax.xla.jaxprs import is_traced
 
 
 @pytree

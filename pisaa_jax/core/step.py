@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from pisaa_jax.core import weights
 from pisaa_jax.core.acceptance import Outcome, remember
-from pisaa_jax.core.compiling import IN_BOUNDS, lookup, store
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.random import streams, to_uniform
 from pisaa_jax.core.settings import Settings
@@ -18,6 +17,7 @@ from pisaa_jax.core.state import LAP, Counts, Info, State, iterations_done
 from pisaa_jax.core.step_context import Chains, StepContext
 from pisaa_jax.core.sweeps import SPARE_WORDS, sweep
 from pisaa_jax.core.target import Target
+from pisaa_jax.xla.compiling import IN_BOUNDS, lookup, store
 
 GOLDEN_RATIO = np.uint32(0x9E3779B9)  # its fractional part, times 2**32
 ELEMENTS_PER_RECORD = 256

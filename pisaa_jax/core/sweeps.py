@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from pisaa_jax.core import patches
 from pisaa_jax.core.acceptance import Outcome, settle, step_factor
-from pisaa_jax.core.compiling import lookup
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.random import Random, threefry, to_integer, to_uniform
 from pisaa_jax.core.step_context import Chains, StepContext
+from pisaa_jax.xla.compiling import lookup
 
 PARTNER_TEMPERATURE = 0.1  # the paper's τ_KC, τ_SC and τ_LC
 SPARE_WORDS = 3  # for each lane; they spare most moves a hash of their own

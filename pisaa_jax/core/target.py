@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pisaa_jax.core.compiling import lookup, store
 from pisaa_jax.core.partition import Partition
+from pisaa_jax.xla.compiling import lookup, store
 
 
 class Target(NamedTuple):

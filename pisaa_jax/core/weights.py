@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pisaa_jax.core.compiling import FUSED_SUM, store
+from pisaa_jax.xla.compiling import FUSED_SUM, store
 
 BOUND_GROWTH = 1e10
 

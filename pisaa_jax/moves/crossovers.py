@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core.checks import whole_number
-from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
+from pisaa_jax.xla.compiling import store, total
 
 WHOLE_DIFFERENCE_RATE = 0.1
 

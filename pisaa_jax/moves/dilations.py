@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.compiling import lookup, store, total
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
+from pisaa_jax.xla.compiling import lookup, store, total
 
 
 class Funnels(NamedTuple):

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pisaa_jax.core.checks import whole_number
-from pisaa_jax.core.compiling import total
 from pisaa_jax.core.move import Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.step_context import Chains, StepContext
+from pisaa_jax.xla.compiling import total
 
 
 def hamiltonian(steps: int = 32, step: float = 0.003) -> Move:

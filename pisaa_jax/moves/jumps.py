@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.compiling import lookup, store, total
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
+from pisaa_jax.xla.compiling import lookup, store, total
 
 # Or the dimension if that is more: else the radius would vary far more than a Gaussian's does.
 DEGREES_OF_FREEDOM = 8

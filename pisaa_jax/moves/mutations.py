@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from pisaa_jax.core.checks import finite_number, whole_number
-from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
+from pisaa_jax.xla.compiling import store, total
 
 SHORTEST_LEAP = 1e-3
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from pisaa_jax.api.samples import Samples, columns
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import key_orders
-from pisaa_jax.intake.layout import Layout
-from pisaa_jax.intake.rows import map_rows
+from pisaa_jax.objective.layout import Layout
+from pisaa_jax.objective.rows import map_rows
 from pisaa_jax.plot.canvas import BLUE, GREY, axes_or_new
 
 GRID = 200

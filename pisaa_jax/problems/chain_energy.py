@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.compiling import lookup, store, total
+from pisaa_jax.xla.compiling import lookup, store, total
 
 
 class Pairs(NamedTuple):

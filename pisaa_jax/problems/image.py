@@ -10,13 +10,13 @@ from jax import Array, lax
 from scipy import ndimage
 
 from pisaa_jax.core.checks import finite_number
-from pisaa_jax.core.compiling import store
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import close, pytree
 from pisaa_jax.core.random import Random
 from pisaa_jax.core.spaces import Discrete
 from pisaa_jax.files.images import read_image
+from pisaa_jax.xla.compiling import store
 
 NEIGHBOURS = [(i, j) for i in range(3) for j in range(3) if (i, j) != (1, 1)]
 START_NOISE = 0.25

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from pisaa_jax.core.checks import whole_number
-from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import close, pytree, static
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.core.trigonometry import sin_turns
 from pisaa_jax.problems.chain_energy import Pairs, pair_energy, ring_pairs
+from pisaa_jax.xla.compiling import store, total
+from pisaa_jax.xla.trigonometry import sin_turns
 
 MAX_MONOMERS = 1000
 

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 
 from pisaa_jax.core.checks import whole_number
-from pisaa_jax.core.compiling import store, total
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.core.trigonometry import sin_turns
+from pisaa_jax.xla.compiling import store, total
+from pisaa_jax.xla.trigonometry import sin_turns
 
 HALF_WIDTH = 5.12
 

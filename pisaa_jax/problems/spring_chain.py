@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.compiling import lookup, store, total
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import close, pytree
 from pisaa_jax.core.random import Random
@@ -19,6 +18,7 @@ from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.surrogate import Surrogate, surrogate
 from pisaa_jax.problems.chain_energy import Pairs, pair_energy, ring_pairs
 from pisaa_jax.problems.protein import Protein, backbone_terms, coefficients
+from pisaa_jax.xla.compiling import lookup, store, total
 
 STIFFNESS = 200.0  # a few times a contact's. A stiffer spring makes descents longer
 SCALE = 10.0  # bonds, of which a step of descent goes a tenth at most

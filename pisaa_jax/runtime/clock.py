@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pisaa_jax.core.plan import Budget, Quota, Report
+from pisaa_jax.runtime.plan import Budget, Quota, Report
 
 CHUNK_SECONDS = 0.2
 LONGEST_CHUNK = 2**28  # evaluations; keeps the loop's 32-bit counters far from wrapping

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from pisaa_jax.core.plan import Executor
-from pisaa_jax.core.platforms import Device
 from pisaa_jax.core.problem import working_dtype
+from pisaa_jax.runtime.plan import Executor
+from pisaa_jax.xla.platforms import Device
 
 T = TypeVar("T")
 

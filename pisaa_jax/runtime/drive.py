@@ -3,8 +3,9 @@
 import functools
 from typing import TypeVar
 
-from pisaa_jax.core.plan import Abandoned, Plan
+from pisaa_jax.objective.host import Abandoned
 from pisaa_jax.runtime.clock import Clock
+from pisaa_jax.runtime.plan import Plan
 from pisaa_jax.runtime.progress import Watcher
 from pisaa_jax.runtime.saving import Saver
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pisaa_jax.core.plan import Budget, Report
 from pisaa_jax.runtime.clock import Clock
+from pisaa_jax.runtime.plan import Budget, Report
 
 
 class Progress(NamedTuple):

@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from pisaa_jax.core.plan import Arrays, Report
 from pisaa_jax.files import checkpoints
 from pisaa_jax.files.atomic import FilePath
 from pisaa_jax.runtime.clock import Clock
+from pisaa_jax.runtime.plan import Arrays, Report
 
 SECONDS_BETWEEN_SAVES = 5.0
 MOST_TIME_SAVING = 0.05  # of the run, for large states on slow disks

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm, iterate
-from pisaa_jax.core.compiling import jit
-from pisaa_jax.core.plan import Executor
 from pisaa_jax.core.state import State, iterations_done
 from pisaa_jax.core.weights import attainable
+from pisaa_jax.runtime.plan import Executor
+from pisaa_jax.xla.compiling import jit
 
 T = TypeVar("T")
 

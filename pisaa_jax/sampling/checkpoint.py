@@ -3,9 +3,9 @@
 import numpy as np
 
 from pisaa_jax.core.algorithm import individual
-from pisaa_jax.core.plan import Arrays, packed_work, unpacked_work
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import LAP, State
+from pisaa_jax.runtime.plan import Arrays, packed_work, unpacked_work
 from pisaa_jax.sampling import adaptation, mixture, schedule
 from pisaa_jax.sampling.chains import Draws
 from pisaa_jax.sampling.gaussians import Gaussians

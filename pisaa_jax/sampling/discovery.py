@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisaa_jax.core.plan import Quota
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.intake.evaluator import Exhausted
+from pisaa_jax.objective.evaluator import Exhausted
+from pisaa_jax.optimize.archive import Finish
+from pisaa_jax.optimize.configuration import Configuration as Settings
+from pisaa_jax.runtime.plan import Quota
 from pisaa_jax.sampling import symmetries
 from pisaa_jax.sampling.candidates import DEEP, SHALLOW, dips, screen, windows
 from pisaa_jax.sampling.gaussians import dimension, squared_distances
 from pisaa_jax.sampling.landscape import Landscape
 from pisaa_jax.sampling.modes import SEARCHES, Modes, absorb, capacity, extent, off_poles
 from pisaa_jax.sampling.symmetries import Symmetries
-from pisaa_jax.search.archive import Finish
-from pisaa_jax.search.configuration import Configuration as Settings
 
 STARTS, STARTS_IN_PYTHON, FEWEST_ROUNDS = 128, 16, 4
 # For each run of `minimize`'s search: evaluations by coordinate, and the share of the budget.

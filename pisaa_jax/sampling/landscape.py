@@ -7,15 +7,15 @@ import math
 import numpy as np
 
 from pisaa_jax.core.algorithm import individual
-from pisaa_jax.core.plan import Budget, Executor, Quota
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.descent.arrays import take
-from pisaa_jax.descent.methods import local_method
-from pisaa_jax.intake.evaluator import Exhausted
-from pisaa_jax.search.archive import Minimum
-from pisaa_jax.search.descents import stepped
-from pisaa_jax.search.plan import Searcher
-from pisaa_jax.search.state import Context
+from pisaa_jax.objective.evaluator import Exhausted
+from pisaa_jax.optimize.archive import Minimum
+from pisaa_jax.optimize.descents import stepped
+from pisaa_jax.optimize.local.arrays import take
+from pisaa_jax.optimize.local.methods import local_method
+from pisaa_jax.optimize.plan import Searcher
+from pisaa_jax.optimize.state import Context
+from pisaa_jax.runtime.plan import Budget, Executor, Quota
 
 SETTLED = 0.003  # nats: a descent that gains less in a window of steps has found its mode
 WINDOW = 10

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from pisaa_jax.core import algorithm as core
-from pisaa_jax.core.plan import Arrays, Executor, Quota, Report
 from pisaa_jax.core.state import State
-from pisaa_jax.intake.evaluator import Exhausted
+from pisaa_jax.objective.evaluator import Exhausted
+from pisaa_jax.runtime.plan import Arrays, Executor, Quota, Report
 from pisaa_jax.sampling import (
     adaptation,
     chains,

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from pisaa_jax.core.algorithm import individual
-from pisaa_jax.core.plan import Quota
 from pisaa_jax.core.state import LAP
 from pisaa_jax.core.step import choose_move
+from pisaa_jax.runtime.plan import Quota
 from pisaa_jax.sampling import adaptation
 from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, DRAWING, STAGES, Configuration, Sampling
 

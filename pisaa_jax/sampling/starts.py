@@ -6,12 +6,12 @@ from scipy.special import logsumexp
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
-from pisaa_jax.core.compiling import jit
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.sampling import gaussians
 from pisaa_jax.sampling.gaussians import Gaussians
 from pisaa_jax.sampling.landscape import Landscape
 from pisaa_jax.sampling.shapes import Energies
+from pisaa_jax.xla.compiling import jit
 
 REDRAWS = 64  # for chains that start where the energy is infinite
 FURTHEST = (

@@ -10,11 +10,11 @@ from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import State
 from pisaa_jax.moves.dilations import Funnels
 from pisaa_jax.moves.jumps import Marginals
+from pisaa_jax.optimize.plan import Searcher
 from pisaa_jax.sampling.chains import Draws, Tally
 from pisaa_jax.sampling.discovery import Search
 from pisaa_jax.sampling.importance import Importance
 from pisaa_jax.sampling.mixture import Fit
-from pisaa_jax.search.plan import Searcher
 
 DEFAULT_ITERATIONS = 20_000
 

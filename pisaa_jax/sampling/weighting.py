@@ -4,9 +4,9 @@ import contextlib
 
 import numpy as np
 
-from pisaa_jax.core.plan import Quota
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.intake.evaluator import Exhausted
+from pisaa_jax.objective.evaluator import Exhausted
+from pisaa_jax.runtime.plan import Quota
 from pisaa_jax.sampling import discovery, importance, mixture, symmetries
 from pisaa_jax.sampling import proposal as proposals
 from pisaa_jax.sampling.discovery import Search

@@ -16,7 +16,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import pisaa_jax as pj
 from benchmarks.constrained_problems import CASES
-from pisaa_jax.intake.constraints import read_composite, read_constraints
+from pisaa_jax.objective.constraints import read_composite, read_constraints
 from tests import resumable
 from tests.helpers import ROOT, SEED, assert_same_result, environment
 

@@ -8,8 +8,8 @@ from scipy.optimize import LinearConstraint, curve_fit
 
 import pisaa_jax as pj
 from benchmarks import nist
-from pisaa_jax.api import covariance
 from pisaa_jax.core.composite import Terms
+from pisaa_jax.optimize import covariance
 from tests.helpers import SEED
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pisaa_jax as pj
-from pisaa_jax.intake.priors import Posterior, read_prior
+from pisaa_jax.objective.priors import Posterior, read_prior
 from tests.helpers import SEED
 
 CONTINUOUS = [

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.api import memory, settings
-from pisaa_jax.api.options import Options
-from pisaa_jax.core import platforms
+from pisaa_jax.runtime import memory, settings
 from pisaa_jax.runtime.device_pool import block_size
+from pisaa_jax.runtime.options import Options
+from pisaa_jax.xla import platforms
 from tests.helpers import bowl
-from tests.intake.reading import read
+from tests.objective.reading import read
 
 BOUNDS = [(0.0, 1.0)] * 3
 

@@ -11,8 +11,8 @@ from scipy.optimize import NonlinearConstraint
 import pisaa_jax as pj
 from pisaa_jax.api import solving
 from pisaa_jax.api.notes import SLOW_START
+from pisaa_jax.optimize.plan import Searcher
 from pisaa_jax.runtime import clock
-from pisaa_jax.search.plan import Searcher
 from tests.helpers import SEED, rugged
 
 BOUNDS = [(-5, 5)] * 8

@@ -9,7 +9,7 @@ import pytest
 
 import pisaa_jax as pj
 from benchmarks import batch
-from pisaa_jax.api.settings import ACCELERATOR_REPLICATES
+from pisaa_jax.runtime.settings import ACCELERATOR_REPLICATES
 from tests.helpers import SEED, bowl, python, rugged
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import pisaa_jax as pj
 from benchmarks import nist, traps
-from pisaa_jax.api.settings import ACCELERATOR_REPLICATES
+from pisaa_jax.runtime.settings import ACCELERATOR_REPLICATES
 from tests.helpers import SEED, rugged
 
 BOUNDS = [(-5, 5)] * 10

@@ -7,8 +7,8 @@ import pytest
 
 import pisaa_jax as pj
 from pisaa_jax.core.algorithm import iterate
-from pisaa_jax.core.compiling import compiler_options
-from pisaa_jax.core.kernels import with_merged_loops
+from pisaa_jax.xla.compiling import compiler_options
+from pisaa_jax.xla.kernels import with_merged_loops
 from tests.helpers import SEED
 
 

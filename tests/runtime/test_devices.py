@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.core import compiling
 from pisaa_jax.core.algorithm import iterate
+from pisaa_jax.xla import compiling
 from tests.helpers import environment, python
 from tests.test_invariance import MOVES, PROBLEM
 

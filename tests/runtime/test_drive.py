@@ -5,10 +5,11 @@ import time
 import numpy as np
 import pytest
 
-from pisaa_jax.core.plan import Abandoned, Budget, Report
 from pisaa_jax.files.checkpoints import read_checkpoint
+from pisaa_jax.objective.host import Abandoned
 from pisaa_jax.runtime.clock import Clock
 from pisaa_jax.runtime.drive import drive
+from pisaa_jax.runtime.plan import Budget, Report
 from pisaa_jax.runtime.progress import Watcher
 from pisaa_jax.runtime.saving import Saver
 

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.core.plan import Executor, Quota
-from pisaa_jax.intake.evaluator import Evaluator
-from pisaa_jax.intake.objective import read_objective
+from pisaa_jax.objective.evaluator import Evaluator
+from pisaa_jax.objective.objective import read_objective
+from pisaa_jax.optimize import configuration
+from pisaa_jax.optimize.plan import Searcher
+from pisaa_jax.runtime.plan import Executor, Quota
 from pisaa_jax.sampling import chains
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
 from pisaa_jax.sampling.state import DRAWING, STAGES, Configuration
 from pisaa_jax.sampling.verdict import assess
-from pisaa_jax.search import configuration
-from pisaa_jax.search.plan import Searcher
 from tests.helpers import SEED
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.compiling import lookup, store
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.problem import working_dtype
 from pisaa_jax.core.random import Random
 from pisaa_jax.problems.network.families import Families
+from pisaa_jax.xla.compiling import lookup, store
 
 ORDER, PLACE, FAMILY = range(3)
 

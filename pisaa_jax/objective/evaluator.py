@@ -1,0 +1,202 @@
+"""The user's function on a batch of points, from the host. Every evaluation is counted here."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pisaa_jax.core.algorithm import individual
+from pisaa_jax.core.composite import Composite, Terms, jacobian
+from pisaa_jax.core.lanes import Lanes
+from pisaa_jax.core.problem import Problem
+from pisaa_jax.objective.objective import Objective
+from pisaa_jax.xla import jaxprs
+from pisaa_jax.xla.compiling import outermost_jit
+
+T = TypeVar("T")
+Program = Callable[[Problem, Array], tuple[Array, ...]]
+
+# A compiled program takes a fixed number of points: as many as make its call's fixed cost small.
+CALL_OPERATIONS, MOST_POINTS, MOST_DESCENTS = 2**21, 256, 64
+LOOP_OPERATIONS = 2**16  # a guess, for a function with a loop
+FEWEST_POINTS, ROOMY_OPERATIONS = 16, 2**25  # to fill vector registers, if memory allows
+# Until a run has done this much, optimising a program would take longer than it saves.
+BRIEF_OPERATIONS, LEAST_RUN = 4e8, 3000  # evaluations
+THREADED_OPERATIONS = 2**22  # calls this long are worth handing to other cores
+
+
+class Exhausted(Exception):
+    """The limit on evaluations was reached. What fitted within it was evaluated."""
+
+
+class Evaluator:
+    """Points are rows, as they are searched. Values are float64, and a gradient counts as one.
+
+    `placed` holds the problem on each device or core that may be used.
+    """
+
+    def __init__(
+        self, objective: Objective, problem: Problem, placed: Sequence[Problem] = ()
+    ) -> None:
+        self.problem, self.host = problem, objective.host
+        self.terms: Terms | None = problem.terms if isinstance(problem, Composite) else None
+        self.spent, self.limit, self.invalid = 0, math.inf, 0
+        self.penalties = np.ones(len(self.terms.lower) if self.terms else 0)
+        self.best_x: np.ndarray | None = None  # the lowest point seen that is feasible
+        self.best_energy = math.inf
+        self.closest: np.ndarray | None = None  # the least violating one
+        self.violation = math.inf
+        self._one, self._x64, self._errors = individual(problem), objective.x64, np.geterr()
+        self._placed = list(placed) or [problem]
+
+        program = objective.program
+        self.operations = float(program.operations() if program else self._one.size**2)
+        self.operations = LOOP_OPERATIONS if self.operations == math.inf else self.operations
+        steps = jaxprs.equations(program.code.jaxpr) if program else ()
+        # A callback would see the copies that fill a batch.
+        self._is_observed = any(s.effects or "callback" in s.primitive.name for s in steps)
+        self._derivative_cost = self.operations * (1 + self._one.size if self.terms else 3)
+
+    @property
+    def side_by_side(self) -> int:
+        """The descents that should step together."""
+        is_threaded = self._derivative_cost * self._descents >= THREADED_OPERATIONS
+        count = self._width(self._derivative_cost, MOST_DESCENTS)
+        return count * (min(len(self._placed), 8) if is_threaded else 1)
+
+    def energies(self, points: np.ndarray) -> np.ndarray:
+        """With the `penalties` for any violations. NaN and minus infinity become infinity."""
+        energies = self.summaries(points)
+        if self.terms is not None:
+            energies = self.terms.without_residuals().penalised(energies, self.penalties)
+        return np.where(energies > -np.inf, energies, np.inf)
+
+    def summaries(self, points: np.ndarray) -> np.ndarray:
+        """The objective; or, if it is made of several values, rows of it and the constraints."""
+        if self.host is not None:
+            values = self.values(points)
+            return self.terms.summary(values) if self.terms else values
+        return self._counted(points, lambda rows: self._run(summaries, rows), is_summary=True)[0]
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """What local methods work on: the energy, or rows of the residuals and constraints."""
+
+        def measure(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+            if self.host is None:
+                return self._run(values if self.terms else summaries, rows)
+            found = self.as_the_caller(functools.partial(self.host.evaluate, rows))
+            return (self.terms.effective(found) if self.terms else found,)
+
+        return self._usable(self._counted(points, measure)[0])
+
+    def derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `values`, and their exact derivatives along a last axis."""
+        values, slopes = self._counted(points, lambda rows: self._run(derivatives, rows))
+        return self._usable(values), slopes
+
+    def as_the_caller(self, call: Callable[[], T]) -> T:
+        """A Python objective meets NumPy's warnings as its author set them, not as we do."""
+        with np.errstate(**self._errors):
+            return call()
+
+    def offer(self, x: np.ndarray, energy: float) -> None:
+        """A feasible point that was evaluated elsewhere."""
+        if -math.inf < energy < self.best_energy:
+            self.best_x, self.best_energy = np.array(x), float(energy)
+
+    @property
+    def _descents(self) -> int:
+        """In one call. Fewer than step together, or the last few would pay for a full batch."""
+        return self._width(self._derivative_cost, MOST_DESCENTS, CALL_OPERATIONS / 16)
+
+    def _width(self, operations: float, most: int, each_call: float = CALL_OPERATIONS) -> int:
+        fewest = min(FEWEST_POINTS, ROOMY_OPERATIONS / operations)
+        fitting = min(max(each_call / operations, fewest, 1), most)
+        return 1 if self._is_observed else 2 ** int(math.log2(fitting))
+
+    def _usable(self, values: np.ndarray) -> np.ndarray:
+        return values if self.terms else np.where(values > -np.inf, values, np.inf)
+
+    def _counted(
+        self,
+        points: np.ndarray,
+        measure: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+        is_summary: bool = False,
+    ) -> tuple[np.ndarray, ...]:
+        rows = points[: int(max(0, min(len(points), self.limit - self.spent)))]
+        if not len(rows):
+            raise Exhausted
+        rows = rows.astype(self._one.dtype, copy=False)
+        outputs = measure(rows)
+        self.spent += len(rows)
+        self._keep_best(rows, outputs[0], is_summary)
+        if len(rows) < len(points):
+            raise Exhausted
+        return outputs
+
+    def _keep_best(self, rows: np.ndarray, values: np.ndarray, is_summary: bool) -> None:
+        energies = values
+        if self.terms is not None:
+            terms = self.terms.without_residuals() if is_summary else self.terms
+            energies = terms.objective(values)
+            if len(terms.lower):
+                violations = terms.excess(values).max(1)
+                energies = np.where(violations == 0, energies, np.inf)
+                if (least := violations.min()) < self.violation:
+                    self.closest, self.violation = rows[violations.argmin()].copy(), float(least)
+        if not energies.min() > -np.inf:
+            self.invalid += len(rows) - int(np.count_nonzero(energies > -np.inf))
+            energies = np.where(energies > -np.inf, energies, np.inf)
+        self.offer(rows[best := energies.argmin()], energies[best])
+
+    def _run(self, function: Program, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        is_derivative = function is derivatives
+        cost = self._derivative_cost if is_derivative else self.operations
+        width = self._descents if is_derivative else self._width(cost, MOST_POINTS)
+        program = _compiled(function, (self.spent + LEAST_RUN) * cost < BRIEF_OPERATIONS)
+        count, calls = len(rows), -(-len(rows) // width)
+        rows = rows[np.minimum(np.arange(calls * width), count - 1)]
+
+        def call(index: int) -> list[np.ndarray]:
+            with jax.enable_x64(self._x64):  # JAX's settings belong to a thread
+                problem = self._placed[index % len(self._placed) if is_threaded else 0]
+                outputs = program(problem, rows[index * width : (index + 1) * width])
+                return [np.asarray(output, float) for output in outputs]
+
+        is_threaded = calls > 1 and cost * width >= THREADED_OPERATIONS
+        if is_threaded:
+            with ThreadPoolExecutor(len(self._placed)) as pool:
+                parts = list(pool.map(call, range(calls)))
+        else:
+            parts = list(map(call, range(calls)))
+        columns = zip(*parts, strict=True)
+        return tuple((c[0] if calls == 1 else np.concatenate(c))[:count] for c in columns)
+
+
+def summaries(problem: Problem, rows: Array) -> tuple[Array]:
+    if isinstance(problem, Composite):
+        return (problem.terms.summary(jax.vmap(problem.values)(rows)),)
+    axis = problem.space.chain_axis
+    return (Lanes(axis).map(problem.evaluate)(jnp.moveaxis(rows, 0, axis)),)
+
+
+def values(problem: Problem, rows: Array) -> tuple[Array]:
+    if isinstance(problem, Composite):
+        return (jax.vmap(problem.values)(rows),)
+    return summaries(problem, rows)
+
+
+def derivatives(problem: Problem, rows: Array) -> tuple[Array, Array]:
+    if isinstance(problem, Composite):
+        return jax.vmap(lambda x: jacobian(problem, x))(rows)
+    energies, gradients = Lanes(-1).map(jax.value_and_grad(problem.evaluate))(rows.T)
+    return energies, gradients.T
+
+
+_compiled = functools.cache(outermost_jit)

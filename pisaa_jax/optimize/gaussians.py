@@ -1,0 +1,281 @@
+"""The phases that run CMA-ES: globally for funnels, locally for kinks, and to average noise."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from pisaa_jax.optimize import starts
+from pisaa_jax.optimize.archive import Finish
+from pisaa_jax.optimize.local import cma
+from pisaa_jax.optimize.local.differences import magnitude
+from pisaa_jax.optimize.state import Context, Phase
+
+GLOBAL_SPREAD, NOISY_SPREAD = 0.2, 1e-2  # of the box's scale
+LOCAL_SPREAD = 1e-3  # of the point's magnitude
+MOST_SAMPLES, CHEAP_SAMPLES = 2048, 32  # in a generation; the fewest, where overhead is what counts
+FLAT_GENERATIONS = 6  # in which the better half all tie, before it ends
+STAGNANT_WINDOWS = 5
+HOPELESS = 0.03  # of the gap to the best known energy: less progress than this in a window
+CONTRACTED = 0.02  # of that gap: a spread of energies that will not close it
+SIGNAL_TO_NOISE = 2.5  # the least spread of energies that still ranks the samples
+
+
+@dataclasses.dataclass
+class Run:
+    """One Gaussian, from its start until it has contracted or stalled."""
+
+    gaussian: cma.Gaussian
+    samples: int
+    origin: int
+    x: np.ndarray  # the lowest point so far
+    energy: float = math.inf
+    generation: int = 0
+    flat: int = 0
+    level: float = math.inf  # the median energy, smoothed
+    window_level: float = math.inf  # what that was when the window began
+    stagnant: int = 0  # windows in a row in which it did not fall
+    finish: int | None = None
+
+
+def evolved(context: Context, old: Run, to_beat: float, noise: float = 0.0) -> Run:
+    """After one generation. With `noise`, it stays wide enough to feel the slope."""
+    box = context.configuration.box
+    dimension = context.configuration.dimension
+    run = Run(**vars(old))
+    normals = context.search.generator.standard_normal((run.samples, box.scale.size)) * (
+        box.scale > 0
+    )
+    points = cma.ask(box, run.gaussian, normals)
+    nearest = box.nearest(points, np)
+    energies = context.evaluator.energies(nearest)
+    ordered = np.sort(energies).tolist()
+    lowest, median = ordered[0], ordered[run.samples // 2]
+    if lowest < run.energy:
+        run.x, run.energy = nearest[energies.argmin()], lowest
+    spread = median - lowest if median < math.inf else 0.0
+    is_flat = not spread > 4 * context.search.archive.epsilon * abs(lowest)
+    is_drowned = (
+        ordered[3 * run.samples // 4] - ordered[run.samples // 4] < 1.35 * SIGNAL_TO_NOISE * noise
+    )
+    order = cma.ranking(box, run.gaussian, points, energies, spread)
+    run.gaussian = cma.update(
+        box, run.gaussian, normals[order], dimension, 0.2 if is_flat or is_drowned else -1.0
+    )
+    run.generation, run.flat = run.generation + 1, run.flat + is_flat
+    run.level = run.level + 0.3 * (median - run.level) if run.level < math.inf else median
+
+    if run.flat >= FLAT_GENERATIONS:
+        run.finish = Finish.REFINED
+    elif 0 < spread < CONTRACTED * (lowest - to_beat) and run.generation > dimension:
+        run.finish = Finish.ABANDONED
+    elif run.generation % int(10 + 30 * dimension / run.samples) == 0:
+        progress = run.window_level - run.level
+        run.stagnant, run.window_level = (
+            (run.stagnant + 1) * (not progress > 0),
+            min(run.level, run.window_level),
+        )
+        widths = np.abs(run.gaussian.factor).max(1) * box.scale
+        is_a_point = (widths <= context.search.archive.epsilon * np.abs(run.x)).all()
+        if is_a_point or run.stagnant >= STAGNANT_WINDOWS or not np.isfinite(widths).all():
+            run.finish = Finish.REFINED
+        elif max(abs(progress), spread) < HOPELESS * (run.energy - to_beat):
+            run.finish = Finish.ABANDONED
+    return run
+
+
+def hand_over(context: Context, run: Run) -> None:
+    """A feasible end that has contracted is a minimum. Any other is a start for a descent."""
+    if run.finish == Finish.REFINED and not context.configuration.is_constrained:
+        context.found(run.x, run.energy, run.origin, Finish.REFINED)
+    else:
+        context.suggest(run.x, run.energy, run.origin)
+
+
+def fewest_samples(context: Context) -> int:
+    configuration = context.configuration
+    cheap = 0 if configuration.is_low_budget else CHEAP_SAMPLES
+    return max(cma.usual_samples(configuration.dimension), configuration.workers, cheap)
+
+
+@dataclasses.dataclass
+class GlobalCMA(Phase):
+    """From random points, with more samples at each restart; and narrower runs in between."""
+
+    name = "global CMA-ES"
+    run: Run | None = None
+    samples: int = 0
+    runs: int = 0
+    tried: tuple[int, ...] = ()  # the origins of the descents that runs have started from
+    penalties: np.ndarray | None = None  # under which the run in hand began
+
+    def begin(self, context: Context) -> bool:
+        if not np.array_equal(self.penalties, context.search.penalties):  # type: ignore[arg-type]
+            self.run, self.penalties = None, context.search.penalties
+        return context.configuration.fits_gaussians and context.progress < 1
+
+    def step(self, context: Context) -> bool:
+        self.run = evolved(
+            context, self.run or self._restarted(context), context.search.archive.best_energy
+        )
+        if self.run.finish is not None:
+            hand_over(context, self.run)
+            self.run = None
+        return context.progress < 1
+
+    def end(self, context: Context) -> None:
+        # Given time it finishes by itself, and a descent would only repeat that work.
+        is_early = context.configuration.is_low_budget and not context.search.is_last
+        if self.run is not None and (not is_early or context.configuration.terms is not None):
+            context.suggest(self.run.x, self.run.energy, self.run.origin)
+
+    def _restarted(self, context: Context) -> Run:
+        self.runs, has_minima = self.runs + 1, bool(context.search.archive.minima)
+        if has_minima and context.configuration.stops_by_itself:
+            run = self._in_another_funnel(context) if self.runs % 3 else None
+            return run or self._anywhere(context)
+        # Where evaluations are cheap, the largest Gaussian comes first.
+        is_due = (
+            self.runs > 1 if context.configuration.is_low_budget else self.samples >= MOST_SAMPLES
+        )
+        is_near = has_minima and is_due and self.runs % 2 == 1
+        return self._near_the_best(context) if is_near else self._anywhere(context)
+
+    def _anywhere(self, context: Context) -> Run:
+        configuration, search = context.configuration, context.search
+        box, fewest = configuration.box, fewest_samples(context)
+        first, growth, share = (3, 2, 0.7) if configuration.is_low_budget else (8, 4, 0.4)
+        generations = cma.generations(configuration.dimension)
+        affordable = share * context.affordable(context.left) / generations
+        # Descents settle what the smallest Gaussian could, so a budget starts with a larger one.
+        wanted = fewest if configuration.stops_by_itself else min(0.6 * affordable, first * fewest)
+        self.samples = int(
+            max(fewest, min(growth * self.samples or wanted, affordable, MOST_SAMPLES))
+        )
+        mean = starts.uniform(configuration, search.generator, 1)[0]
+        middle = np.where(np.isfinite(box.upper - box.lower), (box.lower + box.upper) / 2, mean)
+        gaussian = cma.init(middle + 0.8 * (mean - middle), GLOBAL_SPREAD)
+        return Run(gaussian, self.samples, int(search.new_origins(1)[0]), mean)
+
+    def _in_another_funnel(self, context: Context) -> Run | None:
+        """Wide Gaussians all end in the widest funnel. So start from the end of a descent that is
+        low for its distance from the best minimum."""
+        box, best = context.configuration.box, context.search.archive.minima[0]
+        ends = [end for end in context.search.ends if end.origins[0] not in self.tried]
+        if not ends:
+            return None
+        squares = np.sum(box.displacement(np.array([end.x for end in ends]), best.x, np) ** 2, 1)
+        slopes = (np.array([end.energy for end in ends]) - best.energy) / squares
+        is_far = squares >= max(np.median(squares), GLOBAL_SPREAD**2)
+        if not is_far.any():
+            return None
+        x, _, origins, *_ = ends[np.where(is_far, slopes, np.inf).argmin()]
+        self.tried += origins
+        return Run(cma.init(x, GLOBAL_SPREAD / 3), 2 * fewest_samples(context), origins[0], x)
+
+    def _near_the_best(self, context: Context) -> Run:
+        """For a function that is rugged at small scales too."""
+        x, _, origins, *_ = context.search.archive.minima[0]
+        spread = GLOBAL_SPREAD * 0.1 ** context.search.generator.uniform(1, 3)
+        samples = max(fewest_samples(context), self.samples // 2)
+        return Run(cma.init(x, spread), samples, origins[0], x)
+
+
+@dataclasses.dataclass
+class LocalCMA(Phase):
+    """From a minimum where a descent stalled at a kink or a step."""
+
+    name = "local CMA-ES"
+    run: Run | None = None
+
+    def begin(self, context: Context) -> bool:
+        configuration, minima = context.configuration, context.search.archive.minima
+        if not (configuration.fits_gaussians and minima):
+            return False
+        if self.run is not None and self.run.energy <= minima[0].energy:
+            return True
+        # With no budget, rivals are refined too, since they may confirm the best.
+        is_doubted = (
+            configuration.stops_by_itself
+            and minima[0].finish == Finish.REFINED
+            and minima[0].hits < 3
+        )
+        stalled = [m for m in minima[: 4 if is_doubted else 1] if m.finish == Finish.STALLED]
+        if not stalled:
+            return self.run is not None and is_doubted
+        box, (x, energy, origins, *_) = configuration.box, stalled[0]
+        spread = LOCAL_SPREAD * magnitude(box, x) / np.where(box.scale > 0, box.scale, 1.0)
+        self.run = Run(cma.init(x, spread), fewest_samples(context), origins[0], x, energy)
+        return True
+
+    def step(self, context: Context) -> bool:
+        assert self.run is not None
+        self.run = evolved(context, self.run, context.search.archive.best_energy)
+        return self.run.finish is None and context.progress < 1
+
+    def end(self, context: Context) -> None:
+        assert self.run is not None
+        run, is_over = self.run, self.run.finish is not None
+        if context.configuration.is_constrained:
+            context.suggest(run.x, run.energy, run.origin)
+        else:
+            context.found(
+                run.x, run.energy, run.origin, Finish.REFINED if is_over else Finish.STALLED
+            )
+        self.run = None if is_over else run
+
+
+@dataclasses.dataclass
+class Averaging(Phase):
+    """From the best point of a noisy energy, with generations large enough to average the noise."""
+
+    name = "averaging"
+    run: Run | None = None
+
+    def begin(self, context: Context) -> bool:
+        search, fewest = context.search, fewest_samples(context)
+        if search.noise is None or context.allowance.evaluations < 20 * fewest:
+            return False
+        x = search.best_x[search.best_energy.argmin()].astype(float)
+        values = context.evaluator.energies(np.tile(x, (fewest, 1)))
+        search.noise = search.noise._replace(
+            size=float(np.nan_to_num(values.std(ddof=1))) or search.noise.size, x=x
+        )
+        evaluations = min(context.allowance.evaluations, 2 * context.evaluator.spent)
+        samples = np.clip(
+            evaluations / cma.generations(context.configuration.dimension), fewest, MOST_SAMPLES
+        )
+        self.run = Run(cma.init(x, NOISY_SPREAD), int(samples), 0, x)
+        return True
+
+    def step(self, context: Context) -> bool:
+        noise = context.search.noise
+        assert self.run is not None and noise is not None and noise.x is not None
+        self.run = evolved(context, self.run, math.inf, noise.size)
+        mean = noise.x + (self.run.gaussian.mean - noise.x) * 3 / (self.run.generation + 2)
+        context.search.noise = noise._replace(
+            x=context.configuration.box.nearest(mean, np), values=np.zeros(0)
+        )
+        return context.progress < 1
+
+
+@dataclasses.dataclass
+class Estimate(Phase):
+    """Evaluate the estimate of a noisy energy's best point afresh, so that no luck is left in."""
+
+    name = "estimate"
+
+    def step(self, context: Context) -> bool:
+        search, noise = context.search, context.search.noise
+        assert noise is not None
+        luckiest = search.best_x[search.best_energy.argmin()]
+        x = luckiest if noise.x is None else noise.x
+        count = int(np.clip(context.left.evaluations, 1, fewest_samples(context)))
+        values = context.evaluator.energies(np.tile(x, (count, 1)))
+        # An average can miss a narrow minimum. No luck explains a gap this wide, so go back.
+        has_missed = not values.mean() < search.lowest + 8 * max(noise.size, values.std())
+        if has_missed and not noise.values.size and (x != luckiest).any():
+            search.noise = noise._replace(x=luckiest)
+            return True
+        search.noise = noise._replace(x=x, values=np.append(noise.values, values))
+        return context.progress < 1

@@ -1,0 +1,71 @@
+"""The temperatures of an anneal, and the measurements that set them."""
+
+import numpy as np
+
+from pisaa_jax.core.state import Array
+from pisaa_jax.optimize.archive import Finish
+from pisaa_jax.optimize.configuration import Configuration
+from pisaa_jax.optimize.local.arrays import namespace
+from pisaa_jax.optimize.state import Search
+
+HOTTEST, COLDEST = 2.5, 0.12  # times the temperature at which basins start to trap
+BEFORE_HOPPING = 2.0, 0.5  # colder chains only choose between near minima, as hops do better
+# Evidence lowers the scale only when it is this far off, because each measurement is rough.
+FAR_OFF = 10
+LOWEST_MINIMA = 8
+
+
+def ends(
+    configuration: Configuration, scale: Array, stalls: int = 0, hops_follow: bool = False
+) -> tuple[Array, Array]:
+    """The temperatures between which a round cools."""
+    factors = BEFORE_HOPPING if hops_follow else (HOTTEST, COLDEST)
+    high, low, *_ = configuration.algorithm.problem.ladder() or (
+        scale * factors[0],
+        scale * factors[1],
+    )
+    # In case the scale is too cold, every other stalled round starts hotter.
+    high = high * 3.0 ** (min(stalls // 2, 8) * (stalls % 2 == 0))
+    return (high, low) if configuration.traits.cooling else (high * (low / high) ** 0.5,) * 2
+
+
+def spread(energies: Array) -> Array:
+    """A standard deviation from the low side, where no singularity can inflate it."""
+    xp = namespace(energies)
+    energies = xp.sort(energies.ravel())
+    place = xp.array([0.1, 0.5], energies.dtype) * xp.maximum(xp.isfinite(energies).sum() - 1, 0)
+    below, above = energies[xp.floor(place).astype("i4")], energies[xp.ceil(place).astype("i4")]
+    low, middle = below + (above - below) * (place % 1)
+    # On a plateau most values tie; then the first step up gives the scale.
+    step = xp.where(energies > energies[0], energies - energies[0], np.inf).min()
+    return xp.where(middle > low, (middle - low) / 1.28, xp.where(step < np.inf, step, 0.0))
+
+
+def felt(configuration: Configuration, energies: Array) -> Array:
+    """The temperature that would explain the spread of these energies; 0 if they have none."""
+    return spread(energies) / configuration.dimension**0.5
+
+
+def scale_of_minima(configuration: Configuration, search: Search) -> float | None:
+    """From where random descents ended, if that was at several depths."""
+    depths = _distinct(search, np.sort([end.energy for end in search.ends]))
+    return float(felt(configuration, depths)) if len(depths) >= 4 else None
+
+
+def checked_scale(configuration: Configuration, search: Search, scale: float) -> float:
+    """Small gaps between the best minima show a scale too high. Wide gaps prove nothing."""
+    finished = [minimum for minimum in search.archive.minima if minimum.finish > Finish.ABANDONED]
+    by_search = {minimum.origins[0]: minimum.energy for minimum in reversed(finished)}
+    lowest = _distinct(search, np.sort([*by_search.values()]))[:LOWEST_MINIMA]
+    by_minima = float(felt(configuration, lowest)) if len(lowest) >= 4 else 0.0
+    return 2 * by_minima if 0 < FAR_OFF * by_minima < scale else scale
+
+
+def _distinct(search: Search, energies: np.ndarray) -> np.ndarray:
+    if not len(energies):
+        return energies
+    gap = max(
+        FAR_OFF * search.archive.tolerance(energies[0]),
+        1e-4 * (energies[-1] - energies[0]) / len(energies) ** 2,
+    )
+    return energies[np.diff(energies, prepend=-np.inf) > gap]

@@ -1,0 +1,22 @@
+"""The local method that suits a problem."""
+
+from pisaa_jax.core.composite import Composite
+from pisaa_jax.core.problem import Problem
+from pisaa_jax.core.spaces import Box
+from pisaa_jax.optimize.local import bfgs, levenberg_marquardt, sqp
+from pisaa_jax.optimize.local.bfgs import BFGS
+from pisaa_jax.optimize.local.levenberg_marquardt import LevenbergMarquardt
+from pisaa_jax.optimize.local.sqp import SQP
+
+BOLDNESS = 1e4  # of BFGS, where gradients are by differences
+
+LocalMethod = BFGS | LevenbergMarquardt | SQP
+Lanes = bfgs.Descent | levenberg_marquardt.Fit | sqp.Descent  # the state of each
+
+
+def local_method(problem: Problem, has_gradient: bool) -> LocalMethod:
+    box = problem.space
+    assert isinstance(box, Box)
+    if not isinstance(problem, Composite):
+        return BFGS(box, 1.0 if has_gradient else BOLDNESS)
+    return SQP(box, problem.terms) if len(problem.terms.lower) else LevenbergMarquardt(box)

@@ -1,0 +1,86 @@
+"""How far the best point can be trusted: by how often searches that shared nothing reached it.
+
+If a share `u` of the random descents ended in minima that no other reached, the basins not yet
+found fill about `u` of the box (Good and Turing). The larger that is, the more often the best
+minimum must have been reached, with nothing lower turning up. Fewer hits do for a longer search.
+"""
+
+import math
+from typing import NamedTuple
+
+from pisaa_jax.optimize import archive
+from pisaa_jax.optimize.archive import Finish
+from pisaa_jax.optimize.configuration import Configuration
+from pisaa_jax.optimize.state import Search
+
+FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
+MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
+RUGGED = 10  # minima
+QUIET = 2  # the least ratio of the effort so far to that at which the best minimum was found
+TARGET_PATIENCE = 100  # times the first round's effort
+# With no budget, the search gives up after this many evaluations for each coordinate and one more:
+MOST_EFFORT, MOST_EFFORT_IN_PYTHON = 500_000, 50_000
+MOST_WORK = 1e10  # evaluations times elements, so that large individuals get fewer
+CONFIDENCE = 3  # descents expected in a basin, for a 95% chance that one starts there
+
+
+class Evidence(NamedTuple):
+    agreeing: int = 0  # independent searches that reached the best minimum
+    runner_up: float = math.inf  # the lowest energy of those that disagree
+    is_mere_tie: bool = False  # a few agree on the value alone, as different minima can too
+    is_on_ridge: bool = False  # descents stall near the best, each somewhere else
+    unseen: float = 1.0  # the share of the box in basins not yet found
+    smallest_basin: float = 1.0  # that the descents would have seen, as a share of the box
+
+
+def evidence(search: Search) -> Evidence:
+    if not (levels := search.archive.levels()):
+        return Evidence()
+    best, energy = levels[0], levels[0][0].energy
+    near = archive.NEARLY_AS_DEEP * search.archive.fall(energy)
+    agreeing = archive.hits(best) if search.lowest >= energy - near else 1
+    repeats = (sum(minimum.direct_hits for minimum in level) for level in levels)
+    singletons = search.descents - sum(count for count in repeats if count > 1)
+    stalled = [
+        m
+        for m in search.archive.minima[:4]
+        if m.finish < Finish.SMOOTH and m.energy < energy + near
+    ]
+    return Evidence(
+        agreeing,
+        levels[1][0].energy if len(levels) > 1 else math.inf,
+        1 < agreeing < MANY_HITS
+        and best[0].finish == Finish.SMOOTH
+        and all(m.hits == 1 for m in best),
+        len(stalled) == 4 and search.steepness is not None,
+        singletons / search.descents if search.descents else 1.0,
+        min(1.0, CONFIDENCE / max(search.uniform_descents, 1)),
+    )
+
+
+def may_have_funnels(configuration: Configuration, search: Search) -> bool:
+    """Descents agree on the widest, so CMA-ES must look at the others. Fits rely on descents."""
+    return len(search.archive.minima) >= RUGGED and configuration.terms is None
+
+
+def outcome(configuration: Configuration, search: Search) -> str | None:
+    """Why a search with no budget should stop after this round, if it should."""
+    if search.noise is not None and search.noise.values.size:
+        return "noise"
+    seen, spent, size = evidence(search), search.evaluations, configuration.dimension
+    rounds = spent / search.first_effort
+    needed = max(FEWEST_HITS, MOST_HITS * math.sqrt(seen.unseen / rounds))
+    is_quiet = spent >= QUIET * search.found_at or seen.agreeing >= 2 * max(needed, MANY_HITS)
+    # A target that is not yet reached says that there is more to find.
+    is_patient = configuration.target is not None and rounds <= TARGET_PATIENCE
+    is_early = is_patient or (search.round == 0 and may_have_funnels(configuration, search))
+    if seen.agreeing >= needed and is_quiet and not (seen.is_mere_tie or is_early):
+        return "converged"
+    most = MOST_EFFORT * (size + 10)
+    if configuration.in_python:
+        most = MOST_EFFORT_IN_PYTHON * (size + 1)
+    is_barren = search.lowest == math.inf and search.round >= 2 + 2 * configuration.is_constrained
+    if 2 * spent < min(most, MOST_WORK / size) and not is_barren:
+        return None
+    is_confirmed = seen.agreeing >= (2 if is_quiet else FEWEST_HITS) and not seen.is_mere_tie
+    return "converged" if is_confirmed else "effort"

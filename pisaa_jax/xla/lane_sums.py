@@ -1,0 +1,66 @@
+"""Sums that vectorise over the lanes on CPU, where XLA's own run one number at a time."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pisaa_jax.xla.compiling import FUSED_SUM, lookup, store
+
+GROUP = 8  # rows that are added up before they are scattered
+
+
+def summed(values: Array, axes: tuple[int, ...]) -> Array:
+    """`values.sum(axes)`, in pieces short enough for LLVM to unroll."""
+    if math.prod(values.shape[axis] for axis in axes) <= FUSED_SUM:
+        return values.sum(axes)
+    if axes == tuple(range(axes[0], axes[-1] + 1)):  # neighbours make one axis
+        shape = (*values.shape[: axes[0]], -1, *values.shape[axes[-1] + 1 :])
+        return store(_along(store(values).reshape(shape), axes[0]))
+    return summed(summed(values, axes[-1:]), axes[:-1])
+
+
+def _along(values: Array, axis: int) -> Array:
+    before, length, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
+
+    def part(start: int, stop: int) -> Array:
+        return lax.slice_in_dim(values, start, min(stop, length), axis=axis)
+
+    if length <= 4 * FUSED_SUM:
+        pieces = [part(i, i + FUSED_SUM).sum(axis) for i in range(0, max(length, 1), FUSED_SUM)]
+        return sum(pieces[1:], pieces[0])
+    whole = length // FUSED_SUM * FUSED_SUM
+    shorter = store(part(0, whole).reshape(*before, FUSED_SUM, -1, *after).sum(axis))
+    return _along(shorter, axis) + part(whole, length).sum(axis)
+
+
+def running_sum(values: Array, axis: int, reverse: bool) -> Array:
+    """`cumsum` by shifts that double. Slices vectorise, and XLA's sums over windows do not."""
+    length, values = values.shape[axis], store(values)
+    for doubling in range((length - 1).bit_length()):
+        shift = 2**doubling
+        zeros = jnp.zeros_like(lax.slice_in_dim(values, 0, shift, axis=axis))
+        if reverse:
+            shifted = [lax.slice_in_dim(values, shift, length, axis=axis), zeros]
+        else:
+            shifted = [zeros, lax.slice_in_dim(values, 0, length - shift, axis=axis)]
+        values = store(values + lax.concatenate(shifted, axis))
+    return values
+
+
+def grouped(indices: np.ndarray, updates: Array, axis: int) -> tuple[np.ndarray, Array]:
+    """Fewer indices and updates that scatter to the same sums. Updates run along `axis`."""
+    order = np.argsort(indices, kind="stable")
+    place = np.arange(len(order)) - np.searchsorted(indices[order], indices[order])
+    is_first = place % GROUP == 0
+    if is_first.sum() > len(order) / 2.5:
+        return indices, updates
+    rows = np.full((GROUP, is_first.sum()), -1, "i4")
+    rows[place % GROUP, is_first.cumsum() - 1] = order
+    shape = (-1,) + (1,) * (updates.ndim - axis - 1)
+    members = (
+        jnp.where(row.reshape(shape) >= 0, lookup(updates, (*[slice(None)] * axis, row.clip(0))), 0)
+        for row in rows
+    )
+    return indices[order][is_first], store(sum(members))

@@ -1,0 +1,177 @@
+"""Each local method from many starts at once, in NumPy and in JAX."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax import lax
+
+from pisaa_jax import Box
+from pisaa_jax.core.composite import Terms
+from pisaa_jax.optimize.local import cma, differences, linear_algebra
+from pisaa_jax.optimize.local.bfgs import BFGS
+from pisaa_jax.optimize.local.levenberg_marquardt import LevenbergMarquardt
+from pisaa_jax.optimize.local.sqp import SQP
+from tests.helpers import SEED
+
+TIMES, INF = np.linspace(0, 4, 20), np.inf
+CURVE = 2 * np.exp(-0.7 * TIMES) + 0.5 + 0.01 * np.sin(40 * TIMES)
+TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+# NumPy in float64 at three scales, and JAX in float32.
+FORMS = [(np, 1.0, 1e-7), (np, 1e-6, 1e-7), (np, 1e6, 1e-7), (jnp, 1.0, 2e-3)]
+
+
+def descended(method, function, starts, xp=np, steps=150):
+    """`function` is analytic in NumPy, so a complex step gives its derivatives."""
+    box = method.box
+
+    def step(_, state):
+        if xp is jnp:
+            measure = jax.vmap(lambda x: (function(x, jnp), jax.jacfwd(function)(x, jnp)))
+            values, slopes = measure(state.trial)
+            return method.step(state, values, slopes * box.scale)
+        shifted = state.trial[:, None] + 1e-30j * np.diag(box.scale)
+        values = np.array([[function(x, np) for x in lane] for lane in shifted])
+        return method.step(state, values[:, 0].real, np.moveaxis(values.imag, 1, -1) * 1e30)
+
+    if xp is jnp:
+        run = jax.jit(lambda x: lax.fori_loop(0, steps, step, method.init(x)))
+        return jax.device_get(run(starts))
+    state = method.init(starts)
+    with np.errstate(all="ignore"):
+        for _ in range(steps):
+            if (state := step(0, state)).done.all():
+                break
+    return state
+
+
+def boxed(bounds, unit=1.0, xp=np):
+    box = Box(*np.transpose(bounds) * unit).astype("f8" if xp is np else "f4")
+    luck = np.random.default_rng(SEED).random((8, len(bounds)), box.scale.dtype)
+    return box, box.lower + box.scale * luck
+
+
+def rosenbrock(x, xp):
+    return xp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def decay(b, xp=np):
+    return b[0] * xp.exp(-b[1] * TIMES) + b[2] - CURVE
+
+
+@pytest.mark.parametrize(
+    ("dim", "factor", "xp"), [(3, 1e-18, jnp), (3, 1e18, jnp), (70, 1e-18, jnp), (3, 1e150, np)]
+)
+def test_bfgs_follows_a_curved_valley_at_any_scale(dim, factor, xp):
+    box, starts = boxed([(-5, 5)] * dim, xp=xp)
+    state = descended(
+        BFGS(box), lambda x, xp: factor * rosenbrock(x, xp), 0 * starts[:1], xp, 60 + 8 * dim
+    )
+    np.testing.assert_allclose(state.x, 1, atol=1e-3)
+
+
+def test_bfgs_ends_on_a_bound_and_says_so():
+    box, starts = boxed([(-5, 0.5), (-5, 5)])
+    state = descended(BFGS(box), rosenbrock, starts)
+    assert state.done.all()
+    np.testing.assert_allclose(state.x, [[0.5, 0.25]] * 8, atol=1e-7)
+
+
+def test_bfgs_with_a_condition_number_of_a_million():
+    rotation = np.linalg.qr(np.random.default_rng(SEED).normal(size=(10, 10)))[0]
+    stretch, (box, starts) = np.logspace(0, 3, 10)[:, None] * rotation, boxed([(-5, 5)] * 10)
+    state = descended(BFGS(box), lambda x, xp: xp.sum((stretch @ (x - 1)) ** 2), starts[:2])
+    assert state.energy.max() < 1e-12
+
+
+@pytest.mark.parametrize(("xp", "unit", "tolerance"), FORMS)
+@pytest.mark.parametrize("top", [5, 0.3])
+def test_a_fit_agrees_with_scipy_inside_the_box_and_on_a_bound(top, xp, unit, tolerance):
+    bounds = [(0, 10), (0, 5), (-5, top)]
+    best = scipy.optimize.least_squares(decay, [1, 1, 0], "cs", np.transpose(bounds), **TIGHT).x
+    box, starts = boxed(bounds, unit, xp)
+    found = descended(LevenbergMarquardt(box), lambda x, xp: decay(x / unit, xp) / unit, starts, xp)
+    assert found.done.mean() > 0.7
+    np.testing.assert_allclose(np.median(found.x, 0) / unit, best, rtol=tolerance)
+
+
+def on_a_ball(x, xp):
+    """The last coordinate is an integer. The ball is constrained twice."""
+    ball = x[0] ** 2 + x[1] ** 2
+    return xp.stack([x[0] + 2 * x[1] + xp.round(x[2].real), ball, x[0], ball])
+
+
+@pytest.mark.parametrize(
+    ("xp", "unit", "tolerance"), [*FORMS[:3], pytest.param(*FORMS[3], marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize(
+    ("lower", "upper", "best"),
+    [
+        ([-INF, -INF, -INF], [5, INF, 9], [-1, -2]),
+        ([5, 0.5, 5], [5, INF, 5], [0.5, -(4.75**0.5)]),  # an equality, repeated
+        ([-INF, -2, 5], [5, -2, INF], [-2, -1]),  # two inequalities make an equality
+        ([-INF, 2, -INF], [5, INF, INF], [2, -1]),  # only on a bound
+    ],
+)
+def test_sqp_ends_on_the_active_constraints(lower, upper, best, xp, unit, tolerance):
+    box, starts = boxed([(-3, 2), (-3, 0), (0, 9)], unit, xp)
+    units = np.array([unit, 1 / unit, unit, 1], starts.dtype)
+    terms = Terms(*(np.array(limits, starts.dtype) * units[1:] for limits in (lower, upper)))
+    found = descended(SQP(box, terms), lambda x, xp: units * on_a_ball(x / unit, xp), starts, xp)
+    np.testing.assert_allclose(found.x[:, :2] / unit, np.tile(best, (8, 1)), rtol=tolerance)
+    np.testing.assert_allclose(found.x[:, 2], starts[:, 2], rtol=1e-6)
+    assert np.isfinite(found.energy).all()
+
+
+def test_sqp_comes_as_near_as_it_can_to_constraints_that_contradict():
+    box, starts = boxed([(-3, 2), (-3, 0), (0, 9)])
+    terms = Terms(np.array([-INF, 1.5, -INF]), np.array([1, INF, INF]))
+    found = descended(SQP(box, terms), on_a_ball, starts)
+    assert np.isinf(found.energy).all()
+    assert np.all((found.x[:, 0] > 1) & (found.x[:, 0] < 1.5) & (found.x[:, 1] > -1e-3))
+
+
+def test_sqp_fits_under_a_constraint():
+    best = scipy.optimize.least_squares(lambda b: decay([*b, 2 - b[0]]), [1, 1], **TIGHT).x
+    box, starts = boxed([(0, 10), (0, 5), (-5, 5)])
+    method = SQP(box, Terms(*np.full((2, 1), 2.0), 20))
+    found = descended(method, lambda b, xp: xp.append(decay(b), b[0] + b[2]), starts)
+    np.testing.assert_allclose(np.median(found.x[:, :2], 0), best, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("is_central", "tolerance"), [(False, 1e-6), (True, 1e-8)])
+def test_differences_stay_in_the_box_whatever_its_width(is_central, tolerance):
+    box, x = Box([0, 0, -1e20, 2e6], [1, 1, 1e20, 2e6 + 1]), np.array([[0, 1, 1, 2e6 + 0.5]])
+
+    def function(rows):
+        assert (box.nearest(rows, np) == rows).all()
+        return np.sin(rows[:, :3]).sum(1) + np.sin(rows[:, 3] - 2e6) / 1e3
+
+    step = differences.usual_step(2**-52, differences.magnitude(box, x), is_central)
+    found = differences.derivatives(function, box, x, function(x), step, is_central) / box.scale
+    np.testing.assert_allclose(found[0], [*np.cos(x[0, :3]), np.cos(0.5) / 1e3], atol=tolerance)
+
+
+@pytest.mark.parametrize("centre", [np.full(8, 4.5), np.array([9.0] * 4 + [1.0] * 4)])
+def test_cma_learns_a_rotated_valley_beside_a_bound_and_ends_on_one(centre):
+    box, generator = Box([-5] * 8, 5), np.random.default_rng(SEED)
+    stretch = np.logspace(0, 3, 8)[:, None] * np.linalg.qr(generator.normal(size=(8, 8)))[0]
+    stretch, gaussian = stretch if centre.max() < 5 else np.eye(8), cma.init(np.zeros(8), 0.2)
+    for normals in generator.normal(size=(450 if centre.max() < 5 else 300, 10, 8)):
+        points = cma.ask(box, gaussian, normals)
+        energies = np.sum(((box.nearest(points, np) - centre) @ stretch.T) ** 2, axis=1)
+        order = cma.ranking(box, gaussian, points, energies, np.median(energies) - energies.min())
+        gaussian = cma.update(box, gaussian, normals[order], 8)
+    np.testing.assert_allclose(box.nearest(gaussian.mean, np), np.minimum(centre, 5), atol=1e-2)
+
+
+def test_the_factorisations_of_a_trace_agree_with_lapack():
+    matrix = np.random.default_rng(SEED).normal(size=(3, 9, 4)).astype("f4")
+    matrix[0, :, 3] = matrix[0, :, 0]
+    sizes, axes = jax.jit(linear_algebra.singular)(matrix[0])
+    np.testing.assert_allclose(np.sort(sizes)[::-1], np.linalg.svd(matrix[0])[1], atol=1e-5)
+    np.testing.assert_allclose(np.linalg.norm(matrix[0] @ axes.T, axis=0), sizes, atol=1e-5)
+    found = jax.jit(linear_algebra.least_squares)(matrix[..., :3], matrix[..., 3])
+    expected = [np.linalg.lstsq(lane[:, :3], lane[:, 3])[0] for lane in matrix]
+    np.testing.assert_allclose(found, expected, atol=1e-5)

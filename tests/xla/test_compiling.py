@@ -1,0 +1,76 @@
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from pisaa_jax.xla import compiling
+from pisaa_jax.xla.compiling import jit
+from pisaa_jax.xla.platforms import platform_of
+from tests.helpers import SEED, python
+
+AT_A_WALL = """
+import jax.numpy as jnp, numpy as np
+from pisaa_jax.xla.compiling import jit
+
+def held(x, low, high, slope, other, scale, wraps):
+    slope = (slope + other).reshape(x.shape) * scale[:, None]
+    slope = jnp.where(jnp.isfinite(slope), slope, 0)
+    leaves = ((x <= low[:, None]) & (slope > 0)) | ((x >= high[:, None]) & (slope < 0))
+    return jnp.where(leaves & ~wraps[:, None], 0, slope)
+
+for size in (18, 51, 114):
+    one, slope = np.ones(size, "f4"), np.ones((size // 3, 3, 8), "f4")
+    assert (jit(held)(np.zeros((size, 8), "f4"), -one, one, slope, slope, one, one < 0) == 2).all()
+"""
+
+
+def test_a_vector_spread_over_eight_lanes_compiles_with_the_users_options():
+    """With AVX-512, LLVM's levels 1 and 2 abort on this, so it runs in a process of its own."""
+    done = python("-c", AT_A_WALL)
+    assert done.returncode == 0, done.stderr
+
+
+NAMES = "sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arctanh exp expm1 log log1p cbrt"
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_every_elementary_function_is_right_with_the_users_options(dtype, optimised):
+    functions = {name: lambda x, xp, name=name: getattr(xp, name)(x) for name in NAMES.split()}
+    functions["arctan2 over a constant"] = lambda x, xp: xp.arctan2(x, 1)
+    functions["arctan2"] = lambda x, xp: xp.arctan2(x, x[::-1])
+    functions["power"] = lambda x, xp: x ** x[::-1]
+    x = np.random.default_rng(SEED).uniform(0.05, 0.95, 256).astype(dtype)
+    for name, function in functions.items():
+        with jax.enable_x64(dtype == "f8"):
+            got = jit(lambda x, function=function: function(x, jnp))(x)
+        np.testing.assert_allclose(got, function(x, np), rtol=1e-5, err_msg=name)
+
+
+def test_an_arctangent_inside_a_loop_is_right_and_is_traced_once(optimised):
+    def twice(x):
+        traces.append(1)
+        return jax.lax.fori_loop(0, 2, lambda _, x: jnp.arctan(x), x)
+
+    traces, compiled, x = [], jit(twice), np.linspace(-3, 3, 256, dtype="f4")
+    for _ in range(3):
+        np.testing.assert_allclose(compiled(x), np.arctan(np.arctan(x)), rtol=1e-5)
+    assert len(traces) == 1
+
+
+def test_an_option_that_xla_refuses_is_dropped(monkeypatch, optimised):
+    unknown = {"xla_cpu_option_of_another_version": True}
+    monkeypatch.setattr(compiling, "CPU_OPTIONS", compiling.CPU_OPTIONS | unknown)
+    monkeypatch.setattr(compiling, "_ALL_OPTIONS", compiling._ALL_OPTIONS | unknown)
+    monkeypatch.setattr(compiling, "_refused", set())
+    assert jit(lambda x: compiling.store(x + 1))(1) == 2
+    options = compiling.compiler_options()
+    assert not unknown.keys() & options and options["xla_cpu_multi_thread_eigen"] is False
+
+
+def test_the_options_follow_the_arguments_and_not_the_default_backend(monkeypatch):
+    on_cpu = jax.device_put(np.ones(2), jax.devices("cpu")[0])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "devices", lambda *_: [types.SimpleNamespace(platform="gpu")])
+    assert platform_of(({"x": on_cpu}, 1.0)) == "cpu" and platform_of((np.ones(2),)) == "gpu"

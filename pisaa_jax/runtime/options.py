@@ -1,5 +1,6 @@
 """The keywords that `minimize` and `sample` share, checked before anything compiles."""
 
+import copy
 import dataclasses
 import math
 import os
@@ -70,6 +71,12 @@ class Options:
     def among(cls, keywords: dict[str, Any]) -> "Options":
         names = {field.name for field in dataclasses.fields(cls)}
         return cls(**{name: value for name, value in keywords.items() if name in names})
+
+    def replace(self, **changes: Any) -> "Options":
+        """Return a copy with these fields changed. They are not checked again."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     @property
     def traits(self) -> Method:

@@ -103,7 +103,7 @@ class Host:
             order = sorted(found)
             values = [found[index] for index in order]
             self._keep_count(points if len(order) == count else points[order], values)
-        if len(values) != count:
+        if len(values) != count and not must_stop():
             raise ValueError(f"workers gave {len(values)} values for {count} points")
         if self.warning:
             warning, self.warning = self.warning, None
@@ -119,8 +119,10 @@ class Host:
         if self.vectorized:
             return enumerate(self._in_one_call(points))
         rows = list(points if self._plain else map(self.layout.decode, points))
-        call: Any = self.call
-        return self.workers.evaluate(call, rows) if self.workers else enumerate(map(call, rows))
+        if self.workers is None:
+            return enumerate(map(self.call, rows))
+        self.workers.must_stop = self.must_stop
+        return self.workers.evaluate(self.call, rows)
 
     def _in_one_call(self, points: np.ndarray) -> Iterable[object]:
         values, count = unmasked(self.call(self.layout.decode(points))), len(points)

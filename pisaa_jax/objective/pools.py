@@ -2,14 +2,14 @@
 
 import collections
 import concurrent.futures as futures
-import functools
 import itertools
 import math
 import multiprocessing.pool
 import sys
 import time
 import uuid
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from pisaa_jax.core.checks import whole_number
@@ -30,6 +30,7 @@ class Workers:
 
     def __init__(self, pool: Any, count: int | None) -> None:
         self._pool, self.count = pool, count  # None if the pool does not say
+        self.must_stop: Callable[[], bool] = bool
 
     def evaluate(self, call: Call, points: Sequence[object]) -> Values:
         """If a call fails, the values of those that were under way come before its error."""
@@ -88,7 +89,7 @@ class Executor(Workers):
 
 
 class Dask(Workers):
-    """The function is scattered to the cluster, which also repeats the calls of a lost worker."""
+    """A Dask client. The cluster repeats the tasks of a worker that it loses."""
 
     def __init__(self, client: Any, count: int | None, options: dict[str, Any]) -> None:
         super().__init__(client, count or sum(client.nthreads().values()) or None)
@@ -97,44 +98,40 @@ class Dask(Workers):
         self._tasks: list[Any] = []
 
     def evaluate(self, call: Call, points: Sequence[object]) -> Values:
-        waiting = dict(enumerate(points))
-        for _ in range(2):  # once more, if every copy of the function was lost with its worker
-            if self._function is None or self._function.status != "finished":
-                self._pool.wait_for_workers(1)
-                whole = functools.partial(call)  # or Dask would take it apart
-                self._function = self._pool.scatter(whole, broadcast=True, hash=False)
-            failed = yield from self._attempt(waiting)
-            if failed is None:
-                return
-            if self._function.status == "finished":
-                break
-        failed.result()
-
-    def _attempt(self, waiting: dict[int, object]) -> Generator[tuple[int, object], None, Any]:
-        """Take the finished points out of `waiting`, and return a future that failed, if any."""
         client, failed = self._pool, None
-        indices = self._submit(waiting)
+        if self._function is None:
+            # Unlike `scatter`, a task needs no worker yet, and makes an adaptive cluster start one.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")  # it is sent only once
+                self._function = client.submit(remote.share, remote.Held(call), **self._options)
+        indices = self._submit(points)
         # The last batch is released only now, while the workers are busy.
         self._tasks = tasks = list(indices)
         try:
             for batch in _as_finished(tasks):
                 failed = next((task for task in batch if task.status in FAILED), failed)
                 finished = [task for task in batch if task.status not in FAILED]
-                for task, value in zip(finished, client.gather(finished), strict=True):
-                    del waiting[indices[task]]
-                    yield indices[task], value
-        except BaseException:
-            client.cancel(tasks)
-            raise
-        return failed
+                yield from zip(
+                    map(indices.__getitem__, finished), client.gather(finished), strict=True
+                )
+                if not batch and not client.nthreads() and self.must_stop():
+                    return  # no call is under way, and a worker may never come
+        finally:
+            if unfinished := [task for task in tasks if not _has_ended(task)]:
+                client.cancel(unfinished)
+        if failed is not None:
+            failed.result()
 
-    def _submit(self, points: dict[int, object]) -> dict[Any, int]:
-        """A point for each thread in turn. Left to itself, Dask gives some threads two and others
-        none, which doubles the time of a batch. It may still move a call to an idle worker."""
+    def _submit(self, points: Sequence[object]) -> dict[Any, int]:
+        """Give a point to each thread in turn, and return each future with its point's index.
+
+        Left to itself, Dask gives some threads two points and others none, which doubles the time
+        of a batch. It may still move a call to an idle worker.
+        """
         threads = {} if self._options.keys() & PLACING else self._pool.nthreads()
         turns = sorted((i / count, name) for name, count in threads.items() for i in range(count))
         shares = collections.defaultdict(list)
-        for index, (_, name) in zip(points, itertools.cycle(turns or [(0, None)])):
+        for index, (_, name) in zip(range(len(points)), itertools.cycle(turns or [(0, None)])):
             shares[name].append(index)
         indices: dict[Any, int] = {}
         for name, share in shares.items():

@@ -13,10 +13,10 @@ class Missing:
 
 
 class Held:
-    """A point that Dask hands over as it is, where it would search a dict or a list for keys."""
+    """A value that Dask hands over as it is, where it would search a dict or a tuple for keys."""
 
-    def __init__(self, point: object) -> None:
-        self.point = point
+    def __init__(self, value: Any) -> None:
+        self.value = value
 
 
 def evaluate(name: str, function: Callable[[Any], object] | None, point: object) -> object:
@@ -29,5 +29,10 @@ def evaluate(name: str, function: Callable[[Any], object] | None, point: object)
     return Missing if function is None else function(point)
 
 
-def apply(function: Callable[[Any], object], held: Held) -> object:
-    return function(held.point)
+def share(function: Held) -> Held:
+    """Make the function the result of a Dask task, which the workers then copy from each other."""
+    return function
+
+
+def apply(function: Held, point: Held) -> object:
+    return function.value(point.value)

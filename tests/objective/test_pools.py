@@ -176,3 +176,16 @@ def test_the_function_is_sent_again_if_all_dask_workers_were_killed(client):
         os.kill(process, signal.SIGKILL)
     time.sleep(0.1)
     np.testing.assert_array_equal(host.evaluate(POINTS), list(map(sphere, POINTS)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("most_workers", [1, 0])
+def test_a_dask_cluster_that_starts_with_no_worker(most_workers):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=0, **local) as cluster, cluster.get_client() as client:
+        cluster.adapt(minimum=0, maximum=most_workers, interval="100ms")
+        budget = {"max_evaluations": 40} if most_workers else {"max_time": 0.5}
+        result = pj.minimize(sphere, BOUNDS, workers=(client, 4), **budget)
+    assert result.nfev == 40 * most_workers
+    assert most_workers or not result.success

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from pisaa_jax.core.pytree import in_order, key_orders
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.objective.calls import Joined, Limits, linear, unmasked
 from pisaa_jax.objective.layout import PLAIN_VECTOR, Layout
+from pisaa_jax.objective.limits import require_jacobian
 from pisaa_jax.objective.objective import Objective, read_objective
 from pisaa_jax.objective.parameters import read_parameters
 from pisaa_jax.xla.jaxprs import is_traced
@@ -71,6 +73,7 @@ def read_composite(
     elif not callable(fun):
         raise TypeError(f"fun must be a function or a Problem, got {fun!r}")
     box, start, layout = read_parameters(bounds, x0, integrality)
+    require_jacobian(box.lower.size)
     for index, constraint in enumerate(constraints):
         if constraint.function is linear:
             _check_columns(
@@ -88,6 +91,7 @@ def read_composite(
     objective = read_objective(function, *given, float64=True, vector=True, **checking)
 
     sizes, real = joined.sizes, np.float64 if objective.x64 else np.float32
+    require_jacobian(box.lower.size, sizes[0] * has_residuals, sum(sizes[1:]))
     xp: Any = jnp if objective.is_traced else np
     limits = [
         _broadcast(*each, xp)
@@ -121,7 +125,10 @@ def _read(name: str, given: Any) -> Constraint:
     else:
         matrix = getattr(given, "A", None)  # SciPy's Bounds has none
         if matrix is not None:
-            matrix = np.atleast_2d(np.array(getattr(matrix, "toarray", lambda: matrix)(), float))
+            if hasattr(matrix, "toarray"):  # sparse, and perhaps too large to be made dense
+                require_jacobian(matrix.shape[-1], constraints=math.prod(matrix.shape[:-1]))
+                matrix = matrix.toarray()
+            matrix = np.atleast_2d(np.array(matrix, float))
         function, args, limits = linear, (matrix,), (given.lb, given.ub)
     if not callable(function):
         raise TypeError(f"the 'fun' of {name} must be a function, got {function!r}")

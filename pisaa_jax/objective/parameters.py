@@ -13,9 +13,8 @@ from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import key_orders, replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.objective.layout import Layout
+from pisaa_jax.objective.limits import MAX_COORDINATES
 from pisaa_jax.xla.jaxprs import is_traced
-
-MAX_COORDINATES = 100_000
 
 
 def read_parameters(bounds: Any, x0: Any, integrality: Any) -> tuple[Box, Any, Layout]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.core.pytree import close, pytree
+from pisaa_jax.core.pytree import Closure, close, host_only, pytree
 from pisaa_jax.core.spaces import Box, Discrete
 
 
@@ -19,7 +19,8 @@ class Problem:
     Attributes:
         energy: A JAX function of one individual. Afterwards `problem.energy(x)` has `args` bound.
         space: Where individuals live.
-        args: Further arguments. They are traced, so new data does not recompile.
+        args: Further arguments. They are traced, so new data does not recompile. A move can read
+            them as `context.problem.args`.
         moves: They replace the default moves. A discrete problem must bring its own.
 
     Raises:
@@ -33,7 +34,7 @@ class Problem:
 
     energy: Callable[..., Array]
     space: Box | Discrete
-    args: tuple[Any, ...] = ()
+    args: tuple[Any, ...] = host_only(default=())
     moves: Sequence[Any] | None = None
 
     def __post_init__(self) -> None:
@@ -41,7 +42,10 @@ class Problem:
             raise TypeError(f"energy must be callable, got {self.energy!r}")
         if not isinstance(self.space, Box | Discrete):
             raise TypeError(f"space must be a Box or a Discrete, got {self.space!r}")
-        vars(self).update(energy=close(self.energy, *self.args), args=())
+        energy, args = self.energy, tuple(vars(self).pop("args"))
+        if args and isinstance(energy, Closure):  # another problem's energy, with new arguments
+            energy = energy.opened()[0]
+        vars(self).update(energy=close(energy, *args))
 
     def evaluate(self, x: Any) -> Array:
         """The energy as a scalar of the working precision."""
@@ -62,6 +66,16 @@ class Problem:
     def ladder(self) -> tuple[float, float, int] | None:
         """Override to replace the pilot: a first anneal's `(high, low, iterations)`."""
         return None
+
+
+class _BoundArguments:
+    """Reads `problem.args` from the energy, so that the pytree holds each argument only once."""
+
+    def __get__(self, problem: Problem | None, owner: type) -> tuple[Any, ...]:
+        return () if problem is None else close(problem.energy).opened()[1]
+
+
+Problem.args = _BoundArguments()  # type: ignore[assignment, misc]
 
 
 def working_dtype() -> np.dtype:

@@ -18,9 +18,9 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def host_only() -> Any:
-    """Declare a field that compiled code never sees: there it is None."""
-    return dataclasses.field(default=None, repr=False, metadata={"host_only": True})
+def host_only(default: object = None) -> Any:
+    """Declare a field that is no part of the pytree: compiled code sees the class's value."""
+    return dataclasses.field(default=default, repr=False, metadata={"host_only": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

@@ -19,6 +19,7 @@ from pisaa_jax.objective.layout import Layout
 from pisaa_jax.objective.program import Program, trace
 from pisaa_jax.xla import conversions
 from pisaa_jax.xla.compiling import jit
+from pisaa_jax.xla.jaxprs import is_traced
 from pisaa_jax.xla.platforms import computing
 
 # Ways to hand over the arguments, from the one that recompiles least to the one closest to Python.
@@ -40,6 +41,7 @@ class Function:
     is_on_box: bool = True
     is_vector: bool = False
     vectorized: bool = False
+    is_traced: bool = False  # by the caller's own jit, vmap or scan
     evaluations: int = 0
     most_evaluations: float = math.inf
     failure: Exception | None = None  # of the last trace that failed
@@ -68,7 +70,10 @@ class Function:
         """The function traced in one precision, under each binding that allows it."""
         for binding in self._bindings:
             if (binding, x64) not in self._programs:
-                self._programs[binding, x64] = self._usable(binding, x64)
+                program = self._usable(binding, x64)
+                # Inside a caller's trace, derivative rules may hold tracers and see all arguments.
+                is_private = program is None or self.is_traced or is_traced(program)
+                self._programs[binding, x64] = program if is_private else program.shared()
             if (program := self._programs[binding, x64]) is not None:
                 yield program
 
@@ -118,13 +123,14 @@ class Function:
         return [*self._values.values()]
 
     @contextlib.contextmanager
-    def spending(self, most: float) -> Iterator[None]:
-        """In this block, the evaluation after `most` more raises `OutOfChecks`."""
+    def checking(self, most: float) -> Iterator[None]:
+        """Allow `most` evaluations in this block; one more raises `OutOfChecks`."""
         self.most_evaluations = self.evaluations + most
         try:
             yield
         finally:
             self.most_evaluations = math.inf
+            self.failure = None  # its traceback holds JAX's copies of the user's arrays
 
     def _spend(self) -> None:
         if self.evaluations + 1 > self.most_evaluations:
@@ -193,7 +199,7 @@ class Function:
         x = jax.ShapeDtypeStruct(
             self.individual.shape, jax.dtypes.canonicalize_dtype(self.individual.dtype)
         )
-        program = trace(energy, arguments, x, structure)
+        program = trace(energy, arguments, x)
         if self.is_on_box:
             program.require_searchable()
         return program

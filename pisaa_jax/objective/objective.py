@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.problem import Problem
-from pisaa_jax.core.pytree import close, replace
+from pisaa_jax.core.pytree import Closure, Constant, close, replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.objective import refusals
 from pisaa_jax.objective.answers import MOST_LAST_CHECKS, Review
@@ -22,7 +24,8 @@ from pisaa_jax.objective.layout import Layout
 from pisaa_jax.objective.parameters import read_parameters, read_problem
 from pisaa_jax.objective.paths import Path, choose_path
 from pisaa_jax.objective.pools import read_workers
-from pisaa_jax.objective.program import Code, Program
+from pisaa_jax.objective.program import Program
+from pisaa_jax.xla.caches import bounded
 from pisaa_jax.xla.jaxprs import is_traced
 
 
@@ -65,10 +68,26 @@ class Objective:
             return False
         try:
             with jax.enable_x64(self.x64):
-                _gradient.eval_shape(self.problem, individual(self.problem))
+                jax.eval_shape(_gradient, self.problem, individual(self.problem))
         except Exception:  # JAX has no one class for "cannot differentiate"
             return False
         return True
+
+    def problem_with_args(self) -> Problem:
+        """Return the problem with the user's `args`, for moves of the user's own to read.
+
+        The compiled energy has no need of them, and without them more calls share a program.
+        """
+        if self.box is None:
+            return self.problem
+        args = self.function.args[0] if self.function.is_vector else self.function.args
+        energy = jax.tree_util.Partial(_ignoring_args, self.problem.energy)
+        try:
+            bound = close(energy, *args, trace_integers=False)
+            jax.eval_shape(lambda _: None, bound)
+        except (TypeError, ValueError):  # JAX cannot take them as operands, as with a masked array
+            bound = Closure(energy, tuple(map(Constant, args)))
+        return replace(self.problem, energy=bound)
 
     def decode(self, x: Any) -> Any:
         """Individuals as the user knows them; fixed coordinates exactly at their bound."""
@@ -102,7 +121,7 @@ class Objective:
         if self.program is None or self.box is None or self.function.is_vector:
             return None
         review, x = Review(self.function, self.program, self.box), self._inside(x)
-        with self.function.spending(min(most_checks, MOST_LAST_CHECKS)):
+        with self.function.checking(min(most_checks, MOST_LAST_CHECKS)):
             if spread is None:
                 path = review.of_minimum(x, float(energy))
             else:
@@ -163,7 +182,7 @@ def read_objective(
     )
     function = Function(fun, args, layout, one, sign, is_density, is_on_box, vector, vectorized)
     # Any operation yields a tracer under `jit`, even when all our arguments are concrete.
-    traced = traced or is_traced(function.inputs, problem, x0, jnp.asarray(0))
+    traced = function.is_traced = traced or is_traced(function.inputs, problem, x0, jnp.asarray(0))
     objective = Objective(problem, x0, function, function.callers_x64, is_traced=traced)
     if vectorized or workers:
         refusals.require_untraced(traced, "vectorized" if vectorized else "workers")
@@ -175,15 +194,13 @@ def read_objective(
         refusals.explain_failure(function, traced)
     elif traced or is_traced(program):
         refusals.require_integers_fit(function)
-        # A callback's owner may hold tracers, and must stay out of the caches.
-        program = replace(program, code=Code(program.code.jaxpr, object()))
         return Objective(_with(problem, program), x0, function, program.x64, is_traced=True)
     elif not is_on_box:
         # Its moves may read what its energy reads, so all must compile anew when that changes.
         energy = replace(problem.energy, version=(program.code, program.numbers()))
         return dataclasses.replace(objective, problem=replace(problem, energy=energy))
     assert isinstance(space, Box)
-    with function.spending(most_checks):
+    with function.checking(most_checks):
         path = choose_path(function, space, x0, float64)
     return _on_path(objective, path)
 
@@ -203,11 +220,15 @@ def _with(problem: Problem, energy: Any) -> Problem:
     return replace(problem, energy=close(energy))
 
 
+def _ignoring_args(energy: Callable[[Array], Array], x: Array, *args: object) -> Array:
+    return energy(x)
+
+
 def _is_built_in(function: Function) -> bool:
     """These are written for float32, and read nothing but their arguments."""
     return str(getattr(function.fun, "__module__", "")).startswith("pisaa_jax.problems.")
 
 
 # Under `jit` so that each program is traced once, however often it is minimised.
-_value = jax.jit(lambda problem, x: problem.evaluate(x))
-_gradient = jax.jit(lambda problem, x: jax.grad(problem.evaluate)(x))
+_value = bounded(jax.jit, lambda problem, x: problem.evaluate(x))
+_gradient = bounded(jax.jit, lambda problem, x: jax.grad(problem.evaluate)(x))

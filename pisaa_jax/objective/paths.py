@@ -124,7 +124,7 @@ def _resolves(function: Function, box: Box, x0: np.ndarray | None) -> bool:
 def _doubt(function: Function, probes: np.ndarray, compared: np.ndarray) -> str:
     """Why float32 will not do, if there is a reason."""
     narrow = function.first_program(False)
-    if narrow is not None and (narrow.arguments or narrow.held()):
+    if narrow is not None and (narrow.arguments or narrow.closed_over()):
         wide = function.first_program(True)
         if not all(map(float32.holds, (wide or narrow).data())):
             return DATA

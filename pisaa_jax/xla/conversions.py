@@ -1,6 +1,6 @@
 """Keep JAX from handing out a NumPy array in the precision of an earlier trace.
 
-Some versions remember their conversion of each array, whatever `jax.enable_x64` says, for as long
+JAX 0.10 remembers its conversion of each array, whatever `jax.enable_x64` says, for as long
 as a jitted function or a failed trace holds it. A function that closes over the array then fails
 in the other precision, or silently has rounded data. No public setting reaches that cache, so where
 the fault shows, it is replaced for the process by one that tells precisions apart.
@@ -12,6 +12,8 @@ import weakref
 import jax
 import numpy as np
 
+from pisaa_jax.xla import support
+
 Key = tuple[int, np.dtype]
 # One conversion for all uses of an array, so that a program holds it once.
 _conversions: weakref.WeakValueDictionary[Key, np.ndarray] = weakref.WeakValueDictionary()
@@ -20,7 +22,8 @@ _sources: weakref.WeakValueDictionary[Key, np.ndarray] = weakref.WeakValueDictio
 
 def refresh() -> None:
     """From now on, each array is converted anew, with the numbers that it holds now."""
-    _replace_faulty_cache()
+    if support.IS_TESTED:
+        _replace_faulty_cache()
     _conversions.clear()
 
 

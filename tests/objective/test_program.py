@@ -86,3 +86,26 @@ def test_a_discrete_problem_sees_new_couplings():
     couplings = np.full(2, 3.0)
     second = read(problem)
     assert structure(first) != structure(second) and second.plain(np.ones(2, np.int8)) == 6
+
+
+def test_a_problem_shows_its_args_inside_and_outside_a_trace():
+    def energy(x, centre, name):
+        return bowl(x, centre) * len(name)
+
+    problem = pj.Problem(energy, pj.Box([0], [1]), args=(2.0, "ab"))
+    assert problem.args == (2.0, "ab")
+    assert jax.jit(lambda problem: problem.args[0] * len(problem.args[1]))(problem) == 4
+    assert pj.Problem(problem.energy, problem.space, problem.args).energy(jnp.zeros(1)) == 8
+    assert dataclasses.replace(problem, args=(1.0, "abc")).energy(jnp.zeros(1)) == 3
+
+
+@pytest.mark.parametrize("workers", [None, map])
+def test_the_problem_for_a_users_moves_has_the_args_and_the_same_energy(workers):
+    data = np.ma.masked_equal([1.0, 9.0], 9) if workers else np.array([1.0])
+    objective = read(
+        lambda x, c, d: ((x - c) ** 2).sum() * d.sum(), [(0, 1)], (2.0, data), workers=workers
+    )
+    problem = objective.problem_with_args()
+    assert jax.jit(lambda problem: problem.args[0] + problem.args[1].sum())(problem) == 3
+    with jax.enable_x64(objective.x64):
+        assert workers or problem.evaluate(np.zeros(1)) == 4

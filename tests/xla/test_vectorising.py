@@ -72,7 +72,7 @@ def test_fixed_indices_that_repeat_have_the_same_gradient(axis):
             jnp.cos(jnp.subtract(*ends)) * np.arange(450).reshape(np.roll([150, 3], axis))
         )
 
-    program = trace(lambda _, x: pairs(x), [], jax.ShapeDtypeStruct((6,), "f4"), None)
+    program = trace(lambda _, x: pairs(x), [], jax.ShapeDtypeStruct((6,), "f4"))
     ours = jax.jit(by_lanes(jax.grad(lambda x: program(x))))
     assert (
         "150"

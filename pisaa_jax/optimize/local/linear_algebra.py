@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from pisaa_jax.core.state import Array
-from pisaa_jax.optimize.local.arrays import namespace, repeat
+from pisaa_jax.optimize.local.arrays import finite, namespace, repeat
 
 UNROLLED = 12  # terms. With a caller's options, XLA hands each reduction to a library, at a cost
 JACOBI_SWEEPS = 8  # they converge quadratically
+FEWEST_FOR_CHOLESKY = 12  # columns; with fewer, QR takes less time than Cholesky's extra calls
+LEAST_PIVOT = 1e-3  # of Cholesky's factor, for columns of length 1; above it, six digits are left
+JITTER = 1e-10  # on a diagonal of ones: more than rounding, so that Cholesky's method cannot fail
 
 
 def dot(one: Array, other: Array) -> Array:
@@ -75,19 +78,40 @@ def triangular_factor(matrix: Array) -> Array:
     return repeat(jnp, size, eliminate, (matrix.mT, zeros))[1]
 
 
-def least_squares(matrix: Array, wanted: Array) -> Array:
-    """The `x` that brings `matrix @ x` nearest to `wanted`. The columns must be independent."""
+def cholesky_factor(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R from the products of a matrix's columns, on the host; and whether it is precise.
+
+    This is several times faster than QR, but loses its digits where columns are nearly dependent.
+    The last column, which is the right-hand side of a least-squares problem, may be.
+    """
+    lengths = np.sqrt(gram.diagonal(0, 1, 2))
+    inverses = np.where(lengths > 1e-140, 1 / lengths, 0.0)  # the squares of less lose digits
+    cosines = finite(gram * outer(inverses, inverses))
+    factor = np.linalg.cholesky(np.where(np.eye(gram.shape[1]), 1 + JITTER, cosines)).mT
+    is_precise = (factor.diagonal(0, 1, 2)[:, :-1] > LEAST_PIVOT).all(1)
+    return factor * lengths[:, None], is_precise & np.isfinite(lengths).all(1)
+
+
+def least_squares(matrix: Array, wanted: Array, damping: Array) -> Array:
+    """The `x` with the least `|matrix @ x - wanted|² + damping |x|²`."""
     xp, size = namespace(matrix), matrix.shape[-1]
-    factor = triangular_factor(xp.concatenate([matrix, wanted[..., None]], -1))
-    if xp is np:
-        return np.linalg.solve(
-            factor[:, :size, :size] + 1e-300 * np.eye(size), factor[:, :size, -1:]
-        )[..., 0]
+    both, places = xp.concatenate([matrix, wanted[..., None]], -1), xp.arange(size)
+    ridge = damping[:, None, None] * xp.eye(size + 1, dtype=matrix.dtype)
+
+    def by_qr(rows: Array | slice) -> Array:
+        return triangular_factor(xp.concatenate([both[rows], xp.sqrt(ridge[rows, :size])], 1))
+
+    if xp is np and size >= FEWEST_FOR_CHOLESKY:
+        factor, is_precise = cholesky_factor(both.mT @ both + ridge)
+        factor[~is_precise] = by_qr(~is_precise)
+    else:
+        factor = by_qr(slice(None))
 
     def substitute(done: Array, x: Array) -> Array:
         j = size - 1 - done
         row = factor[:, j]
-        return x.at[:, j].set((row[:, -1] - dot(row[:, :-1], x)) / row[:, j])
+        entry = (row[:, -1] - dot(row[:, :-1], x)) / row[:, j]
+        return xp.where(places == j, entry[:, None], x)
 
     return repeat(xp, size, substitute, xp.zeros_like(matrix[:, 0]))
 

@@ -172,6 +172,6 @@ def test_the_factorisations_of_a_trace_agree_with_lapack():
     sizes, axes = jax.jit(linear_algebra.singular)(matrix[0])
     np.testing.assert_allclose(np.sort(sizes)[::-1], np.linalg.svd(matrix[0])[1], atol=1e-5)
     np.testing.assert_allclose(np.linalg.norm(matrix[0] @ axes.T, axis=0), sizes, atol=1e-5)
-    found = jax.jit(linear_algebra.least_squares)(matrix[..., :3], matrix[..., 3])
+    found = jax.jit(linear_algebra.least_squares)(matrix[..., :3], matrix[..., 3], np.zeros(3))
     expected = [np.linalg.lstsq(lane[:, :3], lane[:, 3])[0] for lane in matrix]
     np.testing.assert_allclose(found, expected, atol=1e-5)

@@ -1,19 +1,31 @@
 """`curve_fit`, with the arguments and the return value of SciPy's."""
 
+import dataclasses
 import inspect
+import math
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pisaa_jax.api.fitting import NOT_A_MINIMUM
 from pisaa_jax.api.least_squares import arguments
 from pisaa_jax.api.minimize import solved
+from pisaa_jax.api.scipy_method import _wants_result
+from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
-from pisaa_jax.objective.calls import unmasked
+from pisaa_jax.objective import curves
+from pisaa_jax.objective.evaluator import Exhausted
+from pisaa_jax.objective.guess import Guesser
 from pisaa_jax.objective.residuals import omits_nan
+from pisaa_jax.runtime import resuming
+from pisaa_jax.runtime.options import Options
+from pisaa_jax.runtime.progress import Progress
 from pisaa_jax.xla.jaxprs import is_traced
 
 LOCAL_METHODS = (None, "lm", "trf", "dogbox")
@@ -33,6 +45,7 @@ HINTS = (
     "jac_sparsity",
 )
 CEILINGS = ("maxfev", "max_nfev")
+GUESSING = 0.2  # the share of a budget that may go to guessing a start
 
 
 def curve_fit(
@@ -55,9 +68,10 @@ def curve_fit(
 
     Args:
         f: The model. Written with `jax.numpy`, it is compiled.
-        xdata: An array, a list or a pandas column. Any other object reaches `f` as it is.
-        ydata: The measurements. Masked ones are left out.
-        p0: A start. It is not needed where there are bounds; elsewhere it is 1, as in SciPy.
+        xdata: An array or a list. A pandas or xarray column reaches `f` as an array, which can be
+            compiled, unless `f` needs the column. Any other object reaches `f` as it is.
+        ydata: The measurements. A point is left out if it is masked here, in `xdata` or `sigma`.
+        p0: A start. With none, all of the bounds are searched, or it is guessed from the data.
             Among equally good fits, the one nearest to it is returned.
         sigma: The errors of `ydata`, or their covariance matrix.
         absolute_sigma: True if `sigma` sets the covariance; False if it only gives weights.
@@ -76,7 +90,7 @@ def curve_fit(
     Raises:
         ValueError: If the data, `sigma` or the bounds do not fit each other.
         TypeError: For a keyword that cannot be honoured.
-        RuntimeError: If no parameters give finite residuals.
+        RuntimeError: If no parameters give finite residuals, or `maxfev` comes before a minimum.
 
     Examples:
         >>> import numpy as np, pisaa_jax as pj
@@ -87,128 +101,106 @@ def curve_fit(
         >>> best.round(6).tolist()
         [2.0, 7.0]
     """
-    if "args" in kwargs or "x0" in kwargs or kwargs.get("vectorized"):
-        raise TypeError(
-            "curve_fit() takes no args, x0 or vectorized: give p0, or use least_squares"
-        )
     omits = omits_nan(nan_policy)
     checks = nan_policy is None if check_finite is None else check_finite
-    data = _data(xdata, ydata, sigma, omits, checks, nan_policy == "raise")
     box, start = _parameters(f, p0, bounds)
-    keywords = {name: value for name, value in kwargs.items() if name not in HINTS}
-    own = {"absolute_sigma": absolute_sigma, "nan_policy": nan_policy, "is_quiet": True}
-    own |= {"loss": keywords.pop("loss", "linear"), "f_scale": keywords.pop("f_scale", 1.0)}
-    if keywords.pop("verbose", 0):
-        keywords["progress"] = True
-    ceiling = max(keywords.pop(name, 0) or 0 for name in CEILINGS)
-    if ceiling and not {"max_evaluations", "iterations", "max_time"} & set(keywords):
-        keywords["max_evaluations"], own["is_ceiling"] = (
-            ceiling,
-            not is_traced(data, jnp.asarray(0)),
-        )
-    if method not in LOCAL_METHODS:
-        keywords["method"] = method
-    result = solved(
-        "least_squares",
-        arguments("curve_fit", _residuals, box, (f, *data), x0=start, **keywords) | own,
-    )
+    curve, kept = curves.read_curve(xdata, ydata, sigma, omits, checks, nan_policy == "raise")
+    given = arguments("curve_fit", curves.residuals, box, **_keywords(kwargs, method))
+    given |= {"loss": kwargs.get("loss", "linear"), "f_scale": kwargs.get("f_scale", 1.0)}
+    given |= {"absolute_sigma": absolute_sigma, "nan_policy": nan_policy, "is_quiet": True}
+    is_plain, guesses = not is_traced(curve, box, start, jnp.asarray(0)), 0
+    ceiling = max(kwargs.get(name) or 0 for name in CEILINGS)
+    if ceiling and not Options.among(given).has_budget:
+        given |= {"max_evaluations": ceiling, "is_ceiling": is_plain}
+    if is_plain and curves.is_column(xdata):
+        column = xdata if kept.all() else xdata[kept]
+        curve = curves.with_column(curve, column, f, box.mean(1) if start is None else start)
+    given |= {"args": (f, *curve), "x0": start}
+    if is_plain and p0 is None and start is not None:
+        given, guesses = _with_guess(given, f, curve)
+    result = solved("least_squares", given)
     if not is_traced(result.x):
+        notes = [result.message] * (not result.success) + list(result.diagnostics)
+        is_unfinished = not result.success or any(NOT_A_MINIMUM in note for note in notes)
+        if given.get("is_ceiling") and is_unfinished and "max_evaluations" in result.message:
+            raise RuntimeError(
+                f"Optimal parameters not found: the number of calls has reached maxfev = {ceiling}."
+            )
         if not np.isfinite(result.fun) or result.message.startswith("No feasible"):
             raise RuntimeError(f"Optimal parameters not found: {result.message}")
-        _warn([result.message] * (not result.success) + list(result.diagnostics))
+        _warn(notes)
     if not full_output:
         return result.x, result.covariance
+    result = dataclasses.replace(result, nfev=result.nfev + guesses)
     details = {
         "nfev": result.nfev,
-        "fvec": _residuals(result.x, f, *data).ravel(),
+        "fvec": curves.residuals(result.x, *given["args"]).ravel(),
         "result": result,
     }
     return result.x, result.covariance, details, result.message, 1
 
 
-def _residuals(
-    parameters: Array, model: Callable[..., Any], x: Any, y: Array, weights: Array, whitening: Array
-) -> Array:
-    with np.errstate(all="ignore"):  # a global search tries parameters that overflow
-        values = model(x, *parameters)
-        if np.shape(values) != y.shape and np.size(values) == y.size:  # a column for a row
-            values = values.reshape(y.shape)
-        residuals = (values - y) * weights
-        return residuals if whitening is None else whitening @ residuals.ravel()
+def _keywords(scipys: dict[str, Any], method: str | None) -> dict[str, Any]:
+    """SciPy's keywords as those of `minimize`."""
+    if "args" in scipys or "x0" in scipys or scipys.get("vectorized") or scipys.get("kwargs"):
+        raise TypeError(
+            "curve_fit() takes no args, kwargs, x0 or vectorized: give p0, or use least_squares"
+        )
+    others = (*HINTS, *CEILINGS, "loss", "f_scale", "kwargs", "verbose")
+    keywords = {name: value for name, value in scipys.items() if name not in others}
+    if scipys.get("verbose"):
+        keywords["progress"] = True
+    if isinstance(keywords.get("workers"), int):  # it only says how fast SciPy takes differences
+        del keywords["workers"]
+    if callable(callback := keywords.get("callback")):
+        keywords["callback"] = lambda progress: _report(callback, progress)
+    return keywords if method in LOCAL_METHODS else keywords | {"method": method}
 
 
-def _data(
-    xdata: Any, ydata: Any, sigma: Any, omits: bool, checks: bool, refuses_nan: bool
-) -> tuple[Any, Array, Array, Array]:
-    """The points that count, with a weight for each or a matrix that makes them independent."""
-    is_array = isinstance(xdata, list | tuple) or (
-        hasattr(xdata, "__array__") and not hasattr(xdata, "columns")
+class _Parameters(np.ndarray):
+    """The parameters, which SciPy's callbacks take, with the attributes that ours read."""
+
+
+def _report(callback: Callable[..., object], progress: Progress) -> object:
+    parameters = np.array(progress.x).view(_Parameters)
+    vars(parameters).update(progress._asdict(), cost=progress.fun / 2)
+    if _wants_result(callback):
+        return callback(intermediate_result=parameters)
+    return callback(parameters)
+
+
+def _with_guess(
+    given: dict[str, Any], model: Callable[..., Any], curve: curves.Curve
+) -> tuple[dict[str, Any], int]:
+    """The arguments with `x0` from the data and with the budget that is left; and what it cost."""
+    budget, began, calls = Options.among(given).budget, time.monotonic(), 0
+    # A run that was saved before starts were guessed goes on from the start that it had.
+    has_old_start = resuming.saved_settings(given["checkpoint"]).get("x0") == resuming._digest(
+        given["x0"]
     )
-    x = _numbers(xdata) if is_array else xdata
-    y = _numbers(ydata)
-    sigma = _numbers(1.0 if sigma is None else sigma)
-    if y.size == 0:
-        raise ValueError("ydata must not be empty")
-    is_matrix = sigma.shape == (y.size, y.size) and sigma.shape != y.shape
-    if not is_matrix and sigma.size != 1 and sigma.shape != y.shape:
-        raise ValueError(
-            f"sigma must have the shape of ydata, {y.shape}, or be a square matrix over it; "
-            f"got {sigma.shape}"
-        )
-    if not is_traced(x if is_array else (), y, sigma):
-        is_masked = (
-            np.ma.getmaskarray(ydata) if np.ma.isMaskedArray(ydata) else np.zeros(y.shape, bool)
-        )
-        along = (
-            x.reshape(-1, *y.shape) if is_array and x.shape[x.ndim - y.ndim :] == y.shape else None
-        )
-        if along is not None and np.ma.isMaskedArray(xdata):
-            is_masked = is_masked | np.ma.getmaskarray(xdata).reshape(along.shape).any(0)
-        has_gap = np.isnan(y) | (along is not None and np.isnan(along).any(0))
-        has_gap |= sigma.shape == y.shape and not is_matrix and np.isnan(sigma)
-        is_left_out = is_masked | omits & has_gap
-        if is_left_out.all():
-            raise ValueError("no data are left once NaN and masked points are omitted")
-        if is_left_out.any():
-            kept = ~is_left_out
-            if along is None and not (is_array and x.shape[:1] == y.shape or hasattr(x, "columns")):
-                raise ValueError(
-                    "points can be left out only if xdata has one entry for each of ydata"
-                )
-            x, y = x[kept] if along is None else x[..., kept], y[kept]
-            sigma = (
-                sigma[np.ix_(*[kept.ravel()] * 2)]
-                if is_matrix
-                else sigma[kept]
-                if sigma.size > 1
-                else sigma
-            )
-        for name, array in {"xdata": x if is_array else 0.0, "ydata": y}.items():
-            is_bad = ~np.isfinite(array) if checks else np.isnan(array) & refuses_nan
-            if is_bad.any():
-                place = np.argwhere(is_bad)[0].tolist()
-                raise ValueError(
-                    f"{name}{place} is {array[tuple(place)]}: data must not contain infs or "
-                    "NaNs. nan_policy='omit' leaves NaN out"
-                )
-        if np.isnan(sigma).any() or not is_matrix and not sigma.all():
-            raise ValueError("sigma must not hold NaN or 0. nan_policy='omit' leaves NaN out")
-    if not is_matrix:
-        return x, y, 1 / sigma, None
-    xp = jnp if is_traced(sigma) else np
-    try:
-        return x, y, 1.0, xp.linalg.inv(xp.linalg.cholesky(sigma))
-    except np.linalg.LinAlgError:
-        raise ValueError("sigma must be positive definite") from None
+    if has_old_start or np.iscomplexobj(curve.y):
+        return given, 0
+    target, nothing = curve.weighted(curve.y).ravel(), curve._replace(y=0 * curve.y)
 
+    def predict(parameters: np.ndarray) -> np.ndarray:
+        nonlocal calls
+        is_late = time.monotonic() - began > GUESSING * budget.seconds
+        if is_late or calls + 1 > GUESSING * budget.evaluations:
+            raise Exhausted
+        calls += 1
+        try:
+            return np.asarray(curves.residuals(parameters, model, *nothing), float).ravel()
+        except Exception:  # a wild guess may break a model; its own faults show again at the start
+            return np.full(target.size, np.nan)
 
-def _numbers(data: Any) -> Array:
-    if is_traced(data):
-        return jnp.asarray(data) * 1.0
-    if hasattr(data, "to_numpy") and not np.iscomplexobj(data):  # pandas has its own missing value
-        return data.to_numpy(float, na_value=np.nan)
-    array = unmasked(data)
-    return array.astype(complex if array.dtype.kind == "c" else float)
+    guesser = Guesser(predict, target, curve.predictors(), curve.y.ravel(), Box(*given["bounds"].T))
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+        given = given | {"x0": guesser.best(given["x0"])}
+    if budget.evaluations < math.inf:
+        given["max_evaluations"] -= calls
+    if budget.seconds < math.inf:
+        given["max_time"] = max(budget.seconds - (time.monotonic() - began), budget.seconds / 100)
+    return given, calls
 
 
 def _parameters(model: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Array, Array | None]:

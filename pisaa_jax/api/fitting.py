@@ -6,18 +6,24 @@ import numpy as np
 
 from pisaa_jax.api.outcome import Ending
 from pisaa_jax.api.summary import named_values
-from pisaa_jax.core.composite import Composite, Terms
+from pisaa_jax.core.composite import Composite
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.state import Array
 from pisaa_jax.objective.evaluator import Evaluator
 from pisaa_jax.objective.objective import Objective
+from pisaa_jax.objective.residuals import joined
 from pisaa_jax.optimize import covariance
-from pisaa_jax.optimize.local.arrays import epsilon, namespace
+from pisaa_jax.optimize.end_point import EndPoint, Examiner
+from pisaa_jax.optimize.local.arrays import namespace
+from pisaa_jax.runtime.clock import INTERRUPTIONS
 from pisaa_jax.runtime.options import Options
 
 ACCURATE = 0.005  # errors that two steps for differences give further apart than this get a note
+UNFINISHED = 0.1  # a step that still promises this fall in χ² gets a note: a third of an error
 # Another minimum is named if its χ² is within this much, and it lies this many errors away.
 AS_GOOD, FAR = 6.0, 3.0
+MOST_PROBES = 64  # evaluations kept from a budget, for scales and for parameters with no derivative
+NOT_A_MINIMUM = "The fit is not at a minimum"
 
 
 def evaluations(objective: Objective, budget: float) -> int:
@@ -25,63 +31,58 @@ def evaluations(objective: Objective, budget: float) -> int:
     problem = objective.problem
     if not isinstance(problem, Composite):
         return 0
-    assert objective.box is not None
-    rung = 2 * objective.box.scale.size * bool(problem.terms.residuals)
-    return 3 + rung * int(np.clip(budget / 10 / max(rung, 1), 2, covariance.RUNGS))
+    if not problem.terms.residuals:
+        return 3
+    rung = 2 * problem.space.scale.size  # type: ignore[union-attr]
+    return 3 + rung * _rungs(rung, budget) + int(min(budget / 25, MOST_PROBES))
 
 
 def measured(
     objective: Objective, options: Options, evaluator: Evaluator, ending: Ending, most: int
 ) -> Ending:
     """Measure the best point again; or the least violating one, if none was feasible."""
-    terms, before = evaluator.terms, evaluator.spent
-    x = evaluator.problem.space.nearest(ending.x.astype(float), np)  # type: ignore[union-attr]
+    terms, is_found = evaluator.terms, ending.fun < math.inf
     assert terms is not None
-    evaluator.limit = math.inf
+    x = evaluator.problem.space.nearest(ending.x.astype(float), np)  # type: ignore[union-attr]
     if objective.host is not None:
         objective.host.must_stop = bool
-    if terms.loss is not None:  # the covariance needs the residuals themselves
-        evaluator = Evaluator(
-            objective, replace(evaluator.problem, terms=replace(terms, loss=None))
-        )
-        before = 0
+    # The covariance needs the residuals themselves, and not their costs.
+    evaluator = Evaluator(objective, replace(evaluator.problem, terms=replace(terms, loss=None)))
+
+    def values_at(x: np.ndarray) -> np.ndarray:
+        if objective.program is None:
+            return evaluator.values(x[None])[0]
+        evaluator.spent += 1  # the user's own function has the last word
+        return terms.kept(objective.function.plain(x, objective.x64))
+
     with np.errstate(all="ignore"):
-        if objective.program is not None:  # the user's own function has the last word
-            values, before = terms.kept(objective.function.plain(x, objective.x64)), before - 1
-        else:
-            values = evaluator.values(x[None])[0]
+        values, end = values_at(x), None
+        if terms.residuals:
+            room = max(options.budget.evaluations - ending.evaluations - objective.checks, most)
+            rungs = _rungs(2 * x.size, options.budget.evaluations)
+            given = is_free(objective), objective.differentiable, options.absolute_sigma
+            examiner = Examiner(evaluator, terms, *given, rungs * is_found, room - 1)
+            may_move = options.polish and ending.reason not in (*INTERRUPTIONS, "max_time")
+            end = examiner.finished(x, values, may_move and is_found)
+            x, values = end.x, values if end.x is x else values_at(end.x)
         fun = float(terms.objective(terms.effective(values)))
         violation = float(terms.excess(values).max(initial=0.0))
-        is_found = ending.fun < math.inf
         ending = ending._replace(
-            x=x, fun=fun if is_found or violation > 0 else math.inf, violation=violation
+            x=x,
+            fun=fun if is_found or violation > 0 else math.inf,
+            violation=violation,
+            evaluations=ending.evaluations + evaluator.spent,
         )
-        if terms.residuals:
-            ending = _with_errors(
-                objective, options, evaluator, terms, values, ending, most, is_found
-            )
-    return ending._replace(evaluations=ending.evaluations + evaluator.spent - before)
+        return _with_errors(objective, options, ending, end, is_found) if end else ending
 
 
-def uncertainty_at(
-    objective: Objective,
-    terms: Terms,
-    x: Array,
-    values: Array,
-    jacobian: Array,
-    least: Array,
-    is_absolute: bool,
-) -> covariance.Uncertainty:
-    """In the user's units and order."""
-    layout, xp, order = objective.layout, namespace(values), objective.layout.written_order(x.size)
+def in_users_terms(objective: Objective, x: Array, matrix: Array) -> Array:
+    """A covariance of the searched coordinates, in the user's units and order."""
+    layout, xp, order = objective.layout, namespace(x), objective.layout.written_order(x.size)
     if layout.log_box is not None:
-        jacobian = jacobian / xp.where(np.array(layout.log_box.log), layout.from_log(x, xp), 1.0)
-    with np.errstate(all="ignore"):
-        free = is_free(objective)
-        found = covariance.uncertainty(terms, values, jacobian, free, least, is_absolute)
-    return found._replace(
-        covariance=found.covariance[order][:, order], is_undetermined=found.is_undetermined[order]
-    )
+        slopes = xp.where(np.array(layout.log_box.log), layout.from_log(x, xp), 1.0)
+        matrix = matrix * slopes * slopes[:, None]
+    return matrix[order][:, order]
 
 
 def is_free(objective: Objective) -> Array:
@@ -89,85 +90,87 @@ def is_free(objective: Objective) -> Array:
     return (objective.box.scale > 0) & ~np.array(objective.layout.integers or False)
 
 
+def _rungs(cost: int, budget: float) -> int:
+    """The steps to try for differences, within a tenth of the budget."""
+    return int(np.clip(budget / 10 / cost, 2, covariance.RUNGS))
+
+
 def _with_errors(
-    objective: Objective,
-    options: Options,
-    evaluator: Evaluator,
-    terms: Terms,
-    values: np.ndarray,
-    ending: Ending,
-    most: int,
-    is_found: bool,
+    objective: Objective, options: Options, ending: Ending, end: EndPoint, is_found: bool
 ) -> Ending:
-    box, x, free = evaluator.problem.space, ending.x, is_free(objective)
-    least = epsilon(box) ** covariance.EXACT_RANK  # type: ignore[arg-type]
-    jacobian = other = (
-        evaluator.derivatives(x[None])[1][0]
-        if objective.differentiable
-        else np.full((terms.size, x.size), np.nan)
-    )
-    # JAX gives NaN for some derivatives that exist, as of a power of zero.
-    if (is_missing := ~np.isfinite(jacobian) & free).any() and is_found:
-        rungs = max(2, (most - 3) // (2 * x.size))
-        rough = covariance.by_differences(box, x, values, evaluator.values, rungs)  # type: ignore[arg-type]
-        jacobian, other = (np.where(is_missing, estimate, jacobian) for estimate in rough[:2])
-        gaps = np.linalg.norm(np.nan_to_num(jacobian - other), axis=0) / np.linalg.norm(
-            np.nan_to_num(jacobian), axis=0
-        )
-        least = max(least, np.nan_to_num(gaps[free]).max(initial=0.0))
-    found, check = (
-        uncertainty_at(objective, terms, x, values, j, least, options.absolute_sigma)
-        for j in (jacobian, other)
-    )
-    errors = np.sqrt(np.diag(found.covariance))
-    reduced = float(ending.fun / found.freedom) if found.freedom > 0 else math.nan
-    notes = []
+    matrix, freedom = in_users_terms(objective, end.x, end.found.covariance), end.found.freedom
+    reduced, notes = float(ending.fun / freedom) if freedom > 0 else math.nan, []
     if is_found:
-        notes = _of_errors(
-            objective, x, found, np.sqrt(np.diag(check.covariance)), options.absolute_sigma
-        )
-        notes += _of_rivals(objective, ending, errors, 1.0 if options.absolute_sigma else reduced)
+        errors, variance = np.sqrt(np.diag(matrix)), 1.0 if options.absolute_sigma else reduced
+        notes = _of_errors(objective, end, options.absolute_sigma) + _of_residuals(objective, end)
+        notes += _of_rivals(objective, ending, errors, variance)
     return ending._replace(
-        covariance=found.covariance, reduced_chi_square=reduced, notes=(*ending.notes, *notes)
+        covariance=matrix, reduced_chi_square=reduced, notes=(*ending.notes, *notes)
     )
 
 
-def _of_errors(
-    objective: Objective,
-    x: np.ndarray,
-    found: covariance.Uncertainty,
-    others: np.ndarray,
-    is_absolute: bool,
-) -> list[str]:
-    box, order, notes = objective.box, objective.layout.written_order(x.size), []
+def _of_errors(objective: Objective, end: EndPoint, is_absolute: bool) -> list[str]:
+    box, found, notes = objective.box, end.found, []
     assert box is not None
-    if found.freedom < 1 and not is_absolute:
+
+    def listed(flags: np.ndarray) -> list[int]:
+        return np.flatnonzero(flags[objective.layout.written_order(flags.size)]).tolist()
+
+    if end.promised > UNFINISHED:
+        notes.append(
+            f"{NOT_A_MINIMUM}: the derivatives there promise a chi-square {end.promised:.2g} "
+            "lower. Allow more evaluations, give a closer start, or measure x from near the data."
+        )
+    if flat := listed(end.is_flat & found.is_undetermined):
+        notes.append(
+            f"The covariance is singular: the model is flat in parameters {flat}, so the data do "
+            "not determine them. If it should not be, give a start or bounds at which they matter."
+        )
+    elif found.freedom < 1 and not is_absolute:
         notes.append(
             "The covariance is singular: with no more residuals than parameters, nothing is left "
             "to measure the noise by."
         )
-    elif undetermined := np.flatnonzero(found.is_undetermined).tolist():
+    elif undetermined := listed(found.is_undetermined):
         notes.append(
             f"The covariance is singular: the data do not determine parameters {undetermined}, "
             "so their variances are infinite. Fix one with equal bounds, or simplify the model."
         )
-    elif np.isnan(found.covariance).any():
+    elif end.doubt > ACCURATE:
         notes.append(
-            "The covariance is unknown, because most residuals lie beyond f_scale. Raise it."
+            f"The errors are uncertain by about {min(end.doubt, 1):.0%}, because rounding or a "
+            "kink blurs the model's derivatives. Compute it in float64, or write it with jax.numpy."
         )
-    elif (
-        doubt := np.nan_to_num(np.abs(others / np.sqrt(np.diag(found.covariance)) - 1)).max()
-    ) > ACCURATE:
-        notes.append(
-            f"The errors are uncertain by about {min(doubt, 1):.0%}, because rounding or a kink "
-            "blurs the model's derivatives. Compute it in float64, or write it with jax.numpy."
-        )
-    is_on_bound = ((x <= box.lower) | (x >= box.upper)) & is_free(objective) & ~box.periodic
-    if on_bounds := np.flatnonzero(is_on_bound[order]).tolist():
+    is_on_bound = ((end.x <= box.lower) | (end.x >= box.upper)) & is_free(objective) & ~box.periodic
+    if on_bounds := listed(is_on_bound):
         notes.append(
             f"Parameters {on_bounds} ended on a bound, which the covariance ignores. If the bound "
             "is only a guess, widen it."
         )
+    return notes
+
+
+def _of_residuals(objective: Objective, end: EndPoint) -> list[str]:
+    assert isinstance(objective.problem, Composite)
+    terms, notes = objective.problem.terms, []
+    residuals = end.values[: terms.residuals]
+    if terms.loss is not None:
+        typical = covariance.typical_size(residuals, end.found.freedom)
+        near, far = terms.loss.influence(np.array([typical, 2 * typical]), np)
+        if (typical > terms.loss.scale and far < near) or np.isnan(end.found.covariance).any():
+            notes.append(
+                "The covariance is unreliable, because most residuals lie beyond f_scale, where "
+                f"this loss ignores them. Raise it: their median size is {typical:.2g}."
+            )
+    side = math.isqrt(residuals.size)
+    if side > 2 and side**2 == residuals.size and (side, side) in joined(objective).shapes:
+        # The differences of all pairs, even if weighted, form a matrix of rank 2.
+        sample = np.nan_to_num(residuals.reshape(side, side)[:: side // 9 + 1, :: side // 9 + 1])
+        if np.linalg.matrix_rank(sample, rtol=1e-6) <= 2 and np.mean(sample != 0) > 0.5:
+            notes.append(
+                f"The residuals have shape ({side}, {side}) and look like a column less a row, "
+                "which compares every value with every measurement. If so, flatten both first."
+            )
     return notes
 
 
@@ -198,8 +201,8 @@ def _of_rivals(
             names = [name for name, _ in named_values(objective.decode(ending.x))]
             values = ", ".join(f"{names[i]} = {other[i]:.6g}" for i in np.flatnonzero(is_far)[:4])
             return [
-                f"Another minimum fits about as well (χ² is {rise:.2g} higher), and lies outside "
-                f"the errors: {values}. It is entry {place} of minima. The errors describe only "
-                "the first."
+                f"Another minimum fits about as well (chi-square is {rise:.2g} higher), and lies "
+                f"outside the errors: {values}. It is entry {place} of minima. The errors describe "
+                "only the first."
             ]
     return []

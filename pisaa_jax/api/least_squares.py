@@ -15,7 +15,7 @@ def least_squares(
     *,
     absolute_sigma: bool = False,
     nan_policy: str | None = None,
-    loss: str = "linear",
+    loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     **keywords: Any,
 ) -> Result:
@@ -30,7 +30,8 @@ def least_squares(
             covariance. False estimates the noise from the residuals.
         nan_policy: What to do with a residual that is NaN whatever the parameters: "raise", as
             with None, or "omit".
-        loss: "linear", or a robust loss: "soft_l1", "huber", "cauchy" or "arctan".
+        loss: "linear", or a robust loss: "soft_l1", "huber", "cauchy", "arctan", or a function
+            as for SciPy's `least_squares`, with which the fit runs in Python.
         f_scale: The residual beyond which a robust loss grows more slowly than the square.
         **keywords: Those of `minimize`.
 
@@ -44,7 +45,7 @@ def least_squares(
         >>> import jax.numpy as jnp, numpy as np, pisaa_jax as pj
         >>> t, y = np.arange(4.0), np.array([2.0, 1.2, 0.75, 0.45])
         >>> fit = pj.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [(0, 10), (0, 5)])
-        >>> fit.x.round(2).tolist(), np.sqrt(np.diag(fit.covariance)).round(2).tolist()
+        >>> fit.x.round(2).tolist(), fit.errors.round(2).tolist()
         ([2.0, 0.5], [0.01, 0.01])
     """
     own = {

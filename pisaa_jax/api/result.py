@@ -8,7 +8,9 @@ import jax
 import numpy as np
 
 from pisaa_jax.api.summary import Statistics, Summary, brief, named_values
-from pisaa_jax.core.pytree import Constant
+from pisaa_jax.core.pytree import Constant, in_order, key_orders
+from pisaa_jax.objective.layout import Layout
+from pisaa_jax.optimize.local.arrays import namespace
 
 
 class History(NamedTuple):
@@ -52,7 +54,7 @@ class Result(Summary):
         minima: The distinct minima, lowest first: their `x` and `fun`, and the `hits` of
             independent searches. At most 64 are kept.
         constraint_violation: The largest, in its constraint's own units.
-        covariance: Of the parameters of `least_squares`; otherwise None.
+        covariance: Of the parameters of `least_squares`, in the order written; otherwise None.
 
     Examples:
         >>> import pisaa_jax as pj
@@ -79,6 +81,17 @@ class Result(Summary):
     covariance: np.ndarray | None = None
     _reduced_chi_square: float | None = None
 
+    @property
+    def errors(self) -> Any:
+        """The standard errors of a fit's parameters, shaped like `x`; otherwise None."""
+        if self.covariance is None:
+            return None
+        xp, (leaves, structure) = namespace(self.covariance), jax.tree.flatten(self.x)
+        errors = xp.sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
+        shapes = tuple(np.shape(leaf)[errors.ndim - 1 :] for leaf in leaves)
+        layout = Layout(structure, shapes, orders=key_orders(self.x))
+        return layout.unflatten(errors[..., layout.written_order(errors.shape[-1]).argsort()], xp)
+
     def _rows(self) -> dict[str, str]:
         if not isinstance(self.nfev, int):
             names = ("fun", "x", "success", "agreeing", "nfev")
@@ -87,7 +100,7 @@ class Result(Summary):
         if self.covariance is None:
             rows["x"] = brief(self.x)
         else:
-            rows["reduced χ²"] = f"{self._reduced_chi_square:.4g}"
+            rows["reduced chi2"] = f"{self._reduced_chi_square:.4g}"
             for (name, value), variance in zip(
                 named_values(self.x), np.diag(self.covariance), strict=True
             ):
@@ -122,6 +135,7 @@ def _flatten(result: Result) -> tuple[list[Any], tuple[Any, ...]]:
         result.message,
         tuple(result.settings.items()),
         result.diagnostics,
+        key_orders(result.x),  # JAX sorts a dict's keys, but the covariance keeps its order
     )
 
 
@@ -129,6 +143,7 @@ def _unflatten(words: tuple[Any, ...], values: Any) -> Result:
     arrays = dict(zip(_ARRAYS, values, strict=True))
     if isinstance(statistics := arrays["statistics"], Statistics):
         arrays["statistics"] = statistics._replace(moves=statistics.moves.value)  # type: ignore[attr-defined]
+    arrays["x"] = in_order(arrays["x"], words[3])
     return Result(**arrays, message=words[0], settings=dict(words[1]), diagnostics=words[2])
 
 

@@ -158,19 +158,19 @@ def _answer(
     if not terms.residuals:
         return answer
     rough = covariance.by_differences(
-        box, x, values, lambda rows: evaluator.values(plain, rows)[0], RUNGS
+        box, x, values, lambda rows: evaluator.values(plain, rows)[0], magnitude(box, x), RUNGS
     )
-    derivatives = rough.jacobian
-    least = jnp.maximum(epsilon(box) ** covariance.EXACT_RANK, rough.error.max())
+    derivatives, least = rough.jacobian, epsilon(box) ** covariance.EXACT_RANK
     if configuration.has_gradient:
         exact = jacobian(plain, x)[1]
         derivatives = jnp.where(jnp.isfinite(exact), exact, derivatives)
-        least = epsilon(box) ** covariance.EXACT_RANK
-    found = fitting.uncertainty_at(
-        objective, terms, x, values, derivatives, least, options.absolute_sigma
-    )
+    else:
+        least = jnp.maximum(least, (rough.error * derivatives.any(0)).max())
+    free = fitting.is_free(objective)
+    found = covariance.uncertainty(terms, values, derivatives, free, least, options.absolute_sigma)
     return answer._replace(
-        covariance=found.covariance, reduced_chi_square=answer.fun / found.freedom
+        covariance=fitting.in_users_terms(objective, x, found.covariance),
+        reduced_chi_square=answer.fun / found.freedom,
     )
 
 

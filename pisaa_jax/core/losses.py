@@ -1,5 +1,6 @@
 """SciPy's robust losses. A residual `r` costs `scale² ρ((r / scale)²)` in place of its square."""
 
+from collections.abc import Callable
 from types import ModuleType
 
 from pisaa_jax.core.pytree import pytree, static
@@ -11,27 +12,33 @@ SMALL = 1e-12  # of (r / scale)²; below this every loss is the square
 
 @pytree
 class Loss:
-    name: str = static()
+    """`rho` is one of `NAMES`, or SciPy's function from a vector to ρ, ρ′ and ρ″ as three rows."""
+
+    rho: str | Callable[[Array], Array] = static()
     scale: Array = 1.0
 
     def effective(self, residuals: Array, xp: ModuleType) -> Array:
         """The residuals whose squares are their costs."""
         z = xp.maximum((residuals / self.scale) ** 2, SMALL)
-        if self.name == "soft_l1":
+        if callable(self.rho):
+            share = xp.apply_along_axis(lambda row: self._own(row, 0), -1, z) / z
+        elif self.rho == "soft_l1":
             share = 2 / (1 + xp.sqrt(1 + z))
-        elif self.name == "huber":
+        elif self.rho == "huber":
             share = xp.where(z <= 1, 1.0, (2 * xp.sqrt(z) - 1) / z)
         else:
-            share = (xp.log1p(z) if self.name == "cauchy" else xp.arctan(z)) / z
+            share = (xp.log1p(z) if self.rho == "cauchy" else xp.arctan(z)) / z
         return residuals * xp.sqrt(share)
 
-    def influence(self, residuals: Array, xp: ModuleType) -> tuple[Array, Array]:
-        """The weight ρ′ of each residual, and the derivative of its weighted value."""
+    def influence(self, residuals: Array, xp: ModuleType) -> Array:
+        """Half the derivative of each residual's cost, which for a square is the residual."""
         z = (residuals / self.scale) ** 2
-        if self.name == "soft_l1":
-            return (1 + z) ** -0.5, (1 + z) ** -1.5
-        if self.name == "huber":
-            return xp.maximum(z, 1) ** -0.5, (z <= 1).astype(z.dtype)
-        if self.name == "cauchy":
-            return 1 / (1 + z), (1 - z) / (1 + z) ** 2
-        return 1 / (1 + z**2), (1 - 3 * z**2) / (1 + z**2) ** 2
+        if callable(self.rho):
+            return residuals * self._own(z, 1)
+        if self.rho in ("soft_l1", "huber"):
+            return residuals / xp.sqrt(1 + z if self.rho == "soft_l1" else xp.maximum(z, 1))
+        return residuals / (1 + (z if self.rho == "cauchy" else z**2))
+
+    def _own(self, z: Array, derivative: int) -> Array:
+        assert callable(self.rho)
+        return self.rho(z)[derivative]

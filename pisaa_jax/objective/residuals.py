@@ -1,9 +1,9 @@
-"""What a fit makes of its residuals: those that are missing, and a robust loss."""
+"""What a fit makes of its residuals: those that are missing, a robust loss, and its scales."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any
 
@@ -13,15 +13,19 @@ import numpy as np
 
 from pisaa_jax.core import losses
 from pisaa_jax.core.checks import finite_number
-from pisaa_jax.core.composite import Composite
+from pisaa_jax.core.composite import Composite, Terms
+from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
 from pisaa_jax.objective import constraints, evaluator
-from pisaa_jax.objective.calls import unmasked
+from pisaa_jax.objective.calls import Joined, unmasked
 from pisaa_jax.objective.evaluator import Evaluator, Exhausted
 from pisaa_jax.objective.objective import Objective
+from pisaa_jax.objective.scales import measured_scales
 
 PROBES, ROUNDS = 32, 8  # points at a time at which a residual may turn out to be defined
+MOST_SCALED = 100  # open coordinates; measuring more would keep the search waiting
 
 
 def read_fit(
@@ -33,6 +37,8 @@ def read_fit(
     """`read(**arguments)`, as the `keywords` of `least_squares` change it."""
     loss, omits = _loss(keywords["loss"], keywords["f_scale"]), omits_nan(keywords["nan_policy"])
     args = arguments["args"] if isinstance(arguments["args"], tuple) else (arguments["args"],)
+    if callable(keywords["loss"]) and not (arguments["workers"] or arguments["vectorized"]):
+        arguments = arguments | {"workers": map}  # SciPy's losses are written for NumPy
     try:
         objective = read(**arguments)
     except ValueError as error:
@@ -41,8 +47,16 @@ def read_fit(
         # JAX has no masked arrays, so NaN must mark the gaps.
         filled = tuple(unmasked(arg) if np.ma.isMaskedArray(arg) else arg for arg in args)
         objective, omits = read(**arguments | {"args": filled}), True
-    joined = getattr(objective.function.fun, "args", [objective.function.fun])[0]
-    return _for_fitting(objective, loss, omits or bool(joined.masks), most_checks)
+    if keywords.get("is_quiet") and objective.host is not None:
+        objective.host.warning = None
+    objective = _for_fitting(objective, loss, omits or bool(joined(objective).masks), most_checks)
+    has_own_scale = isinstance(arguments["bounds"], Box) or isinstance(arguments["fun"], Problem)
+    return objective if has_own_scale or objective.is_traced else _scaled(objective, most_checks)
+
+
+def joined(objective: Objective) -> Joined:
+    """The fit's function, which remembers what its calls returned. It may be wrapped for rows."""
+    return getattr(objective.function.fun, "args", [objective.function.fun])[0]
 
 
 def omits_nan(nan_policy: object) -> bool:
@@ -51,11 +65,46 @@ def omits_nan(nan_policy: object) -> bool:
     return nan_policy == "omit"
 
 
-def _loss(name: object, scale: float) -> losses.Loss | None:
-    if not isinstance(name, str) or name not in losses.NAMES:
-        raise ValueError(f"loss must be one of {', '.join(losses.NAMES)}; got {name!r}")
+def _loss(rho: str | Callable[[Array], Array], scale: float) -> losses.Loss | None:
+    if not (callable(rho) or isinstance(rho, str) and rho in losses.NAMES):
+        raise ValueError(f"loss must be a function or one of {losses.NAMES}; got {rho!r}")
+    if callable(rho) and (shape := np.shape(rho(np.ones(4)))) != (3, 4):
+        raise ValueError(
+            "loss must be a function from n squares to their costs and two derivatives, of shape "
+            f"(3, n); got {shape} for n = 4"
+        )
     scale = finite_number("f_scale", scale, above=0)
-    return None if name == "linear" else losses.Loss(name, scale)
+    return None if rho == "linear" else losses.Loss(rho, scale)
+
+
+def _scaled(objective: Objective, most_checks: float) -> Objective:
+    """Where the bounds give a coordinate no width, the residuals at the start give it a scale."""
+    box, problem = objective.box, objective.problem
+    assert box is not None and isinstance(problem, Composite)
+    is_open = np.isinf(box.upper - box.lower) & ~np.array(objective.layout.integers or False)
+    if not 0 < is_open.sum() <= MOST_SCALED or np.atleast_2d(objective.x0).shape[0] > 1:
+        return objective
+    start, scales = np.ravel(objective.x0), box.scale
+    with _checking(objective, replace(problem.terms, loss=None), most_checks) as evaluate:
+        scales = measured_scales(evaluate, box, start, evaluate(start[None])[0], is_open)
+    space = replace(box, scale=scales)
+    return dataclasses.replace(objective, problem=replace(problem, space=space))
+
+
+@contextlib.contextmanager
+def _checking(
+    objective: Objective, terms: Terms, most: float
+) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    """The residuals at rows of points, counted as checks. The block ends once `most` are spent."""
+    assert objective.box is not None
+    space = objective.box.astype(terms.lower.dtype)
+    measure = Evaluator(objective, replace(objective.problem, space=space, terms=terms))
+    measure.limit = most
+    with contextlib.suppress(Exhausted), np.errstate(all="ignore"):
+        yield lambda rows: measure.values(rows)[:, : terms.residuals]
+    objective.function.evaluations += measure.spent
+    if objective.host is not None:
+        objective.host.evaluations -= measure.spent
 
 
 def _for_fitting(
@@ -100,13 +149,12 @@ def _never_defined(objective: Objective, problem: Composite, most_checks: float)
         suspects &= np.isnan(seen)
     if not suspects.any():
         return suspects
-    measure = Evaluator(objective, replace(problem, space=box.astype(problem.terms.lower.dtype)))
-    points, measure.limit, fewest = _probes(objective, generator, np), max(most_checks, 2), None
-    with contextlib.suppress(Exhausted), np.errstate(all="ignore"):
+    points, fewest = _probes(objective, generator, np), None
+    with _checking(objective, problem.terms, max(most_checks, 2)) as evaluate:
         for turn in range(ROUNDS):
             counts = []
             for rows in np.array_split(points, 8):
-                is_nan = np.isnan(measure.values(rows)[:, :count])
+                is_nan = np.isnan(evaluate(rows))
                 suspects[:count] &= is_nan.all(0)
                 counts.extend(is_nan.sum(1))
                 if not suspects.any():
@@ -118,9 +166,6 @@ def _never_defined(objective: Objective, problem: Composite, most_checks: float)
             points = box.nearest(
                 centre + box.scale * 0.7**turn / 3 * generator.normal(size=points.shape), np
             )
-    objective.function.evaluations += measure.spent
-    if objective.host is not None:
-        objective.host.evaluations -= measure.spent
     # If all are NaN, the model is undefined there, which says nothing about the data.
     return suspects & (suspects.sum() < count)
 

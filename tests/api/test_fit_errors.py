@@ -10,6 +10,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 import pisaa_jax as pj
+from benchmarks import generated_fits
 from tests.helpers import SEED
 
 T = np.linspace(0, 8, 40)
@@ -150,7 +151,7 @@ def test_a_printed_fit_names_each_parameter_with_its_error():
     bounds = dict(zip(("size", "rate", "fun"), BOUNDS, strict=True))
     result = fit(lambda p: decay([*p.values()], T, Y), bounds)
     rows = [line.strip().split(": ") for line in repr(result).splitlines()[1:]]
-    assert rows[1] == ["reduced χ²", f"{result.fun / 37:.4g}"]
+    assert rows[1] == ["reduced chi2", f"{result.fun / 37:.4g}"]
     for (name, text), key, error in zip(rows[2:], bounds, errors(result), strict=False):
         value, shown = map(float, text.split(" ± "))
         assert name == key and shown == pytest.approx(error, rel=0.06)
@@ -183,16 +184,56 @@ def test_generated_fits_have_exact_errors_or_a_note(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_known", [True, False])
-def test_the_truth_lies_within_one_error_68_times_in_100(is_known):
-    curves = Y - NOISE + 0.05 * np.random.default_rng(SEED).normal(size=(1000, 40))
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"noise": 1.0, "is_known": True},
+        {"loss": "soft_l1", "noise": 100.0},
+        {"loss": "huber", "noise": 1.0, "is_known": True},
+        {"loss": "cauchy", "f_scale": 0.1, "outliers": 0.1},
+    ],
+    ids=str,
+)
+def test_the_truth_lies_within_one_error_68_times_in_100(settings):
+    inside, unknown = generated_fits.covered(1000, SEED, **settings)
+    assert inside == pytest.approx(0.68, abs=0.04) and not unknown  # over three standard errors
 
-    def one(y):
-        keywords = {"absolute_sigma": is_known, "max_evaluations": 1000}
-        return fit(lambda p: decay(p, T, y, jnp) / 0.05, workers=None, **keywords)
 
-    results = jax.jit(jax.vmap(one))(curves)
-    sigma = np.sqrt(np.diagonal(results.covariance, axis1=1, axis2=2))
-    covered = np.mean(np.abs(results.x - np.array([3, 0.6, 0.5])) < sigma)
-    print(f"covered: {covered:.3f}")
-    assert covered == pytest.approx(0.68, abs=0.04)  # over three standard errors
+def test_a_loss_that_ignores_most_residuals_gets_a_note():
+    result = fit(lambda p: 1000 * decay(p, T, Y), loss="cauchy", max_evaluations=1000)
+    assert any("f_scale" in note for note in result.diagnostics)
+
+
+def test_a_fit_that_was_stopped_short_of_the_minimum_says_so():
+    result = fit(decay, args=(T, Y), polish=False, max_evaluations=200)
+    assert any("not at a minimum" in note for note in result.diagnostics)
+
+
+def test_a_column_less_a_row_gets_a_note_and_a_square_image_does_not():
+    pairs = fit(decay, args=(T[:, None], Y, jnp), workers=None, max_evaluations=300)
+    image = fit(decay, args=(T[:36].reshape(6, 6), Y[:36].reshape(6, 6)), max_evaluations=300)
+    assert [("a column less a row" in str(each)) for each in (pairs, image)] == [True, False]
+
+
+def test_exact_data_get_no_note():
+    assert not fit(decay, args=(T, 3 * np.exp(-0.6 * T) + 0.5), max_evaluations=1500).diagnostics
+
+
+@pytest.mark.slow
+def test_errors_go_by_name_and_a_trace_keeps_the_order_of_names():
+    bounds = {"size": (0, 10), "rest": (np.array([0, -5]), 5)}
+
+    def named(y):
+        return pj.least_squares(
+            lambda p: decay([p["size"], *p["rest"]], T, y, jnp), bounds, max_evaluations=1000
+        )
+
+    batch = jax.jit(jax.vmap(named))(np.stack([Y, Y]))
+    plain = fit(lambda p: decay([p["size"], *p["rest"]], T, Y), bounds, max_evaluations=1000)
+    expected = exact_errors(lambda p: decay(p, T, Y), np.hstack([*plain.x.values()]))
+    for result in (plain, jax.tree.map(lambda rows: rows[1], batch)):
+        assert list(result.x) == list(result.errors) == ["size", "rest"]
+        np.testing.assert_allclose(np.hstack([*result.errors.values()]), expected, rtol=1e-2)
+        np.testing.assert_allclose(errors(result), expected, rtol=1e-2)
+    assert batch.errors["rest"].shape == (2, 2)

@@ -34,6 +34,7 @@ VERDICTS = ("right", "right with a note", "wrong with a note", "wrong in silence
 CHANGES = ("unit", "origin", "names", "open bounds", "jax.numpy", "traced")
 JAX_SHARE = 0.1  # of the models; the others use NumPy
 SAME_CHI_SQUARE, SAME_ERRORS = 0.01, 0.05
+TIMES, DECAY = np.linspace(0, 8, 40), np.array([3, 0.6, 0.5])  # for coverage
 
 
 class Family(NamedTuple):
@@ -265,30 +266,33 @@ def posed(case, change=None, seed=0):
     return Answer((x - origin) / unit, errors / unit, result.diagnostics)
 
 
-def covered(count, seed, loss="linear", noise=0.05, f_scale=1.0, outliers=0.0, is_known=False):
-    """The share of `count` decays' parameters within one error of the truth. They run as a batch.
-
-    The height is 60 times the noise, and the outliers have 20 times the noise.
-    """
-    random, t = np.random.default_rng([seed, 3]), np.linspace(0, 8, 40)
-    truth, shape = np.array([3, 0.6, 0.5]), (count, len(t))
+def covered(count, seed, loss="linear", noise=1.0, outliers=0.0, is_known=False):
+    """The share of `count` decays' parameters that lie within one error of the truth, and the share
+    with no error. The noise is in units of `f_scale`, and outliers have 20 times as much."""
+    random, shape = np.random.default_rng([seed, 3]), (count, len(TIMES))
     deviations = random.normal(size=shape) * np.where(random.random(shape) < outliers, 20, 1)
-    curves = _model("decay", np)(t, *truth[:2]) + truth[2] + 0.05 * deviations
+    results = _batch(loss, is_known)(_decay(DECAY, np) + 0.05 * deviations, noise / 0.05)
+    errors = np.asarray(results.errors)
+    return np.mean(np.abs(results.x - DECAY) < errors), np.mean(~np.isfinite(errors))
 
-    def fit(y):
+
+def _decay(p, xp):
+    return p[0] * xp.exp(-p[1] * TIMES) + p[2]
+
+
+@functools.cache
+def _batch(loss, is_known):
+    def fit(y, weight):
         return pj.least_squares(
-            lambda p: (p[0] * jnp.exp(-p[1] * t) + p[2] - y) * (noise / 0.05),
+            lambda p: (_decay(p, jnp) - y) * weight,
             [(0, 10), (0, 5), (-5, 5)],
             x0=[2, 1, 0],
             max_evaluations=1000,
             loss=loss,
-            f_scale=f_scale,
             absolute_sigma=is_known,
         )
 
-    results = jax.jit(jax.vmap(fit))(curves)
-    errors = np.sqrt(np.diagonal(results.covariance, axis1=1, axis2=2))
-    return np.mean(np.abs(results.x - truth) < errors), np.mean(~np.isfinite(errors))
+    return jax.jit(jax.vmap(fit, (0, None)))
 
 
 def _accuracy(seeds, seconds):
@@ -327,10 +331,10 @@ def _invariance(seeds, seconds):
 
 def _coverage(seeds, seconds):
     settings = {
-        "f_scale twice the noise": {"f_scale": 0.1},
-        "and 10% outliers": {"f_scale": 0.1, "outliers": 0.1},
-        "known errors of f_scale": {"noise": 1.0, "is_known": True},
-        "noise 100 times f_scale": {"noise": 100.0},
+        "Noise of f_scale / 2": {"noise": 0.5},
+        "with 10% outliers": {"noise": 0.5, "outliers": 0.1},
+        "Known noise of f_scale": {"is_known": True},
+        "Noise of 100 f_scale": {"noise": 100.0},
     }
     print("| Loss |", " | ".join(settings), "|\n|" + " --- |" * 5)
     for loss in ("linear", "soft_l1", "huber", "cauchy", "arctan"):

@@ -175,3 +175,15 @@ def test_the_factorisations_of_a_trace_agree_with_lapack():
     found = jax.jit(linear_algebra.least_squares)(matrix[..., :3], matrix[..., 3], np.zeros(3))
     expected = [np.linalg.lstsq(lane[:, :3], lane[:, 3])[0] for lane in matrix]
     np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("conditioning", [1e2, 1e10])
+def test_a_large_linear_fit_reaches_its_minimum_whatever_its_conditioning(conditioning):
+    """The host factors such a Jacobian by Cholesky's method, which alone would lose the second."""
+    random = np.random.default_rng(SEED)
+    left, right = (np.linalg.qr(random.normal(size=(rows, 14)))[0] for rows in (200, 14))
+    design = left * np.geomspace(1, 1 / conditioning, 14) @ right
+    y = design @ random.normal(size=14) + random.normal(size=200) / conditioning
+    box, starts = boxed([(-100, 100)] * 14)
+    found = descended(LevenbergMarquardt(box), lambda x, xp: design @ x - y, starts[:2])
+    np.testing.assert_allclose(found.energy, np.sum((y - left @ (left.T @ y)) ** 2), rtol=1e-4)

@@ -11,7 +11,6 @@ from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.state import Array
 from pisaa_jax.objective.evaluator import Evaluator
 from pisaa_jax.objective.objective import Objective
-from pisaa_jax.objective.residuals import joined
 from pisaa_jax.optimize import covariance
 from pisaa_jax.optimize.end_point import EndPoint, Examiner
 from pisaa_jax.optimize.local.arrays import namespace
@@ -134,7 +133,8 @@ def _of_errors(objective: Objective, end: EndPoint, is_absolute: bool) -> list[s
     elif undetermined := listed(found.is_undetermined):
         notes.append(
             f"The covariance is singular: the data do not determine parameters {undetermined}, "
-            "so their variances are infinite. Fix one with equal bounds, or simplify the model."
+            "so their variances are infinite. If the curve misses the data, give a closer start or "
+            "bounds. If not, fix one with equal bounds, or simplify the model."
         )
     elif end.doubt > ACCURATE:
         notes.append(
@@ -163,13 +163,13 @@ def _of_residuals(objective: Objective, end: EndPoint) -> list[str]:
                 f"this loss ignores them. Raise it: their median size is {typical:.2g}."
             )
     side = math.isqrt(residuals.size)
-    if side > 2 and side**2 == residuals.size and (side, side) in joined(objective).shapes:
-        # The differences of all pairs, even if weighted, form a matrix of rank 2.
+    if side > 3 and side**2 == residuals.size and end.has_misfit:
+        # The differences of all pairs form a matrix of rank 2, even if weighted. Noise never does.
         sample = np.nan_to_num(residuals.reshape(side, side)[:: side // 9 + 1, :: side // 9 + 1])
         if np.linalg.matrix_rank(sample, rtol=1e-6) <= 2 and np.mean(sample != 0) > 0.5:
             notes.append(
-                f"The residuals have shape ({side}, {side}) and look like a column less a row, "
-                "which compares every value with every measurement. If so, flatten both first."
+                f"The {side} times {side} residuals look like a column less a row, which compares "
+                "every value with every measurement. If so, flatten both before subtracting."
             )
     return notes
 
@@ -177,9 +177,9 @@ def _of_residuals(objective: Objective, end: EndPoint) -> list[str]:
 def _of_rivals(
     objective: Objective, ending: Ending, errors: np.ndarray, variance: float
 ) -> list[str]:
-    layout = objective.layout
-    box = objective.box
-    order = objective.layout.written_order(ending.x.size)
+    """Name the first other minimum that fits about as well and lies outside the errors."""
+    layout, box = objective.layout, objective.box
+    order = layout.written_order(ending.x.size)
     assert box is not None
     best = layout.rounded(layout.from_log(ending.x))[order]
     for place, minimum in enumerate(ending.minima[1:], 1):

@@ -94,8 +94,10 @@ class Result(Summary):
 
     def _rows(self) -> dict[str, str]:
         if not isinstance(self.nfev, int):
-            names = ("fun", "x", "success", "agreeing", "nfev")
-            return {name: brief(getattr(self, name)) for name in names}
+            names = ("fun", "x", "errors", "success", "agreeing", "nfev")
+            return {
+                name: brief(each) for name in names if (each := getattr(self, name)) is not None
+            }
         rows = {"fun": f"{self.fun:.10g}"}
         if self.covariance is None:
             rows["x"] = brief(self.x)

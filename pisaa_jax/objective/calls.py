@@ -32,7 +32,6 @@ class Joined:
     sizes: list[int] = dataclasses.field(default_factory=list)
     dtypes: list[np.dtype] = dataclasses.field(default_factory=list)
     masks: set[bool] = dataclasses.field(default_factory=set)  # holds True if residuals had one
-    shapes: set[tuple[int, ...]] = dataclasses.field(default_factory=set)  # of the residuals
 
     def __call__(self, x: Any, *args: tuple[Any, ...]) -> Any:
         """`args` holds the arguments of each function."""
@@ -86,7 +85,6 @@ class Joined:
         array, is_number = self.as_array(value), index == 0 and not self.has_residuals
         if index == 0 and self.has_residuals and array.ndim:
             self.masks.update([True] * np.ma.isMaskedArray(value))
-            self.shapes.add(array.shape)
             if array.dtype.kind == "c":
                 array = array.__array_namespace__().stack([array.real, array.imag], axis=-1)
             array = array.reshape(-1)

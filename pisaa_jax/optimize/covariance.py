@@ -17,6 +17,7 @@ EXACT_RANK = 0.8  # a power of the rounding error: a smaller singular value is t
 INVOLVED = 1e-3  # a parameter's part in a direction that the residuals do not feel
 RUNGS, LADDER = 15, 1e12  # steps for differences, and the ratio of the longest to the shortest
 NORMAL_MEDIAN = 0.6745  # of the size of a normal deviate
+CLEAR_EXCESS = 1.5  # over the root of the freedom: two standard errors of a measured noise
 
 
 class Uncertainty(NamedTuple):
@@ -128,11 +129,12 @@ def _robust_noise(
     seen = xp.where(mean > 0, seen, np.nan)
     if not is_absolute:
         return seen
-    # Known errors give the least that it can be: the same ratio, for normal noise with no outliers.
+    # Known errors give the same ratio for normal noise. It holds unless the data show outliers.
     normal = xp.linspace(-5, 5, 100, dtype=real)
     pulls, weights = loss.influence(normal, xp), xp.exp(-(normal**2) / 2)
     known = xp.sqrt(xp.sum(weights * pulls**2) * weights.sum()) / xp.sum(weights * pulls * normal)
-    return xp.where(freedom > 0, xp.maximum(seen, known), known)
+    is_usual = (freedom < 1) | (seen <= known * (1 + CLEAR_EXCESS / xp.sqrt(freedom)))
+    return xp.where(is_usual, known, seen)
 
 
 def _sizes(rows: Array) -> Array:

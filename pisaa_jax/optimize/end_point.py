@@ -33,6 +33,7 @@ class EndPoint(NamedTuple):
     is_flat: np.ndarray  # by coordinate, whether a short step changes nothing
     doubt: float  # how far the errors move with the step for differences, as a share of them
     promised: float  # the fall in χ² that one more step promises, beyond rounding
+    has_misfit: bool  # whether residuals are left over, and are more than rounding
 
 
 @dataclasses.dataclass
@@ -87,12 +88,14 @@ class Examiner:
         found = inside = uncertainty(jacobian, self.is_free)
         check = found if other is jacobian else uncertainty(other, self.is_free)
         ratios = np.sqrt(np.diag(check.covariance) / np.diag(found.covariance))
-        if (is_on_bound := is_held(box, x, -1.0) | is_held(box, x, 1.0))[self.is_free].any():
-            inside = uncertainty(jacobian, self.is_free & ~is_on_bound)
         # Differences are good to the power 2/3 of the function's precision.
         size = np.nansum(np.linalg.norm(jacobian[:count], axis=0) * abs(x))
         rounding = 10 * max(epsilon(box), least**1.5) * size
-        can_step = inside.fall > rounding**2 and found.freedom > 0 and not len(self.terms.lower)
+        has_misfit = found.freedom > 0 and self._energy(values) > rounding**2
+        is_on_bound = (is_held(box, x, -1.0) | is_held(box, x, 1.0)) & self.is_free
+        if has_misfit and is_on_bound.any():
+            inside = uncertainty(jacobian, self.is_free & ~is_on_bound)
+        can_step = has_misfit and inside.fall > rounding**2 and not len(self.terms.lower)
         return EndPoint(
             x,
             values,
@@ -100,6 +103,7 @@ class Examiner:
             is_flat,
             np.nan_to_num(abs(ratios - 1)).max(),
             inside.fall / self._variance(values, found.freedom) if can_step else 0.0,
+            bool(has_misfit),
         )
 
     def _derivatives(

@@ -187,9 +187,8 @@ def test_generated_fits_have_exact_errors_or_a_note(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("settings", [{"is_known": True}, {"loss": "soft_l1", "noise": 100.0}])
-def test_the_truth_lies_within_one_error_68_times_in_100(settings):
-    inside, unknown = generated_fits.covered(1000, SEED, **settings)
+def test_the_truth_lies_within_one_error_68_times_in_100_with_noise_far_above_f_scale():
+    inside, unknown = generated_fits.covered(1000, SEED, "soft_l1", noise=100.0)
     assert inside == pytest.approx(0.685, abs=0.045) and not unknown  # three standard errors
 
 
@@ -199,12 +198,16 @@ def test_the_truth_lies_within_one_error_68_times_in_100(settings):
         (None, 1, 0, False),
         (Loss("huber"), 100, 0, False),
         (Loss("huber"), 1, 0, True),
+        (Loss("huber"), 1, 0.1, True),
         (Loss("cauchy"), 0.5, 0.1, False),
         (Loss("arctan"), 0.5, 0.1, False),
     ],
 )
-def test_so_it_does_for_parabolas_fitted_by_reweighting(loss, noise, outliers, is_known):
-    random, shape, design = np.random.default_rng(SEED), (800, 40), np.vander(T / 4 - 1, 3)
+def test_the_truth_lies_within_one_error_68_times_in_100_for_each_loss(
+    loss, noise, outliers, is_known
+):
+    """The parabolas are fitted by reweighting, all at once, so that nothing is compiled."""
+    random, shape, design = np.random.default_rng(SEED), (1500, 40), np.vander(T / 4 - 1, 3)
     y = noise * random.normal(size=shape) * np.where(random.random(shape) < outliers, 20, 1)
     weights, terms = np.ones(shape), Terms(np.zeros(0), np.zeros(0), 40, loss=loss)
     for turn in range(50):  # the losses with several minima start from Huber's
@@ -232,8 +235,11 @@ def test_a_fit_that_was_stopped_short_of_the_minimum_says_so():
 
 def test_a_column_less_a_row_gets_a_note_and_a_square_image_does_not():
     pairs = fit(decay, args=(T[:, None], Y, jnp), workers=None, max_evaluations=300)
+    flat = fit(lambda p: decay(p, T[:, None], Y).ravel(), max_evaluations=300)
+    exact = fit(lambda p: np.full(16, np.sin(p[0]) - 0.3), [(0, 1)], max_evaluations=300)
     image = fit(decay, args=(T[:36].reshape(6, 6), Y[:36].reshape(6, 6)), max_evaluations=300)
-    assert [("a column less a row" in str(each)) for each in (pairs, image)] == [True, False]
+    are_noted = ["a column less a row" in str(each) for each in (pairs, flat, exact, image)]
+    assert are_noted == [True, True, False, False]
 
 
 def test_exact_data_get_no_note():
@@ -249,4 +255,4 @@ def test_errors_go_by_name_and_a_trace_keeps_the_order_of_names():
         assert list(result.x) == list(result.errors) == ["size", "rest"]
         np.testing.assert_allclose(np.hstack([*result.errors.values()]), expected, rtol=1e-2)
         np.testing.assert_allclose(errors(result), expected, rtol=1e-2)
-    assert batch.errors["rest"].shape == (2, 2)
+    assert batch.errors["rest"].shape == (2, 2) and "errors: {'size'" in str(batch)

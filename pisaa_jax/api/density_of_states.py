@@ -132,9 +132,9 @@ def density_of_states(
     usual = math.inf
     if not options.has_budget:
         usual = USUAL_IN_PYTHON if objective.host else USUAL_ITERATIONS
-        options.iterations = 4 * usual
+        options = options.replace(iterations=4 * usual)
     resuming.settle_options(options)
-    _choose_sizes(objective, options)
+    options = _with_sizes(objective, options)
 
     earlier = saved.get("earlier_evaluations", objective.checks)
     remarks = {"path": saved.get("path"), "earlier_evaluations": earlier}
@@ -201,15 +201,16 @@ def _require_volume(objective: Objective) -> None:
         raise ValueError("density_of_states needs finite bounds, since it measures shares of them")
 
 
-def _choose_sizes(objective: Objective, options: Options) -> None:
-    """Many small replicates, since the errors come from how they differ."""
+def _with_sizes(objective: Objective, options: Options) -> Options:
+    """Choose many small replicates, since the errors come from how they differ."""
     most = 32 if objective.host else POPULATION * REPLICATES_PER_CORE * max(2, cores())
     most = min(most, settings.COMFORTABLE_ELEMENTS // individual(objective.problem).size)
     chains = 2 ** int(math.log2(max(4, min(most, options.budget.evaluations / SHORTEST_CHAIN))))
     if objective.x0 is None or objective.x0.ndim == individual(objective.problem).ndim:
-        options.population = options.population or int(np.clip(chains // 8, 1, POPULATION))
+        usual = int(np.clip(chains // 8, 1, POPULATION))
+        options = options.replace(population=options.population or usual)
     population = (options.population or len(objective.x0)) if options.traits.population else 1
-    options.replicates = options.replicates or max(4, chains // population)
+    return options.replace(replicates=options.replicates or max(4, chains // population))
 
 
 def _algorithm(objective: Objective, options: Options, population: int) -> Algorithm:

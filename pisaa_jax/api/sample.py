@@ -1,6 +1,5 @@
 """`sample`."""
 
-import copy
 import dataclasses
 import time
 from collections.abc import Callable
@@ -18,9 +17,11 @@ from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.objective.host import Host
 from pisaa_jax.objective.objective import Objective, read_objective
-from pisaa_jax.objective.priors import FULL_REACH, USUAL_REACH, Posterior, Prior, read_prior
+from pisaa_jax.objective.priors import Chart, Posterior, Prior, better_chart, read_prior
 from pisaa_jax.runtime import settings
+from pisaa_jax.runtime.clock import INTERRUPTIONS
 from pisaa_jax.runtime.options import Options
 from pisaa_jax.runtime.plan import Arrays
 from pisaa_jax.runtime.resuming import Header, saved_settings, settle_options
@@ -54,6 +55,7 @@ OWN_MESSAGES = {
 }
 MOST_COORDINATES = 256  # for modes and jumps, whose cost grows as its square
 MOST_DIFFERENCES = 100  # likewise, without a gradient
+REVIEWED_DRAWS = 2000  # enough to tell whether 1% of the posterior presses on a prior's end
 
 
 @one_call
@@ -97,8 +99,8 @@ def sample(
             NaN counts as zero density. For a `Problem`, the density is `exp(-energy)`.
         bounds: A `(low, high)` pair for each coordinate, a dict of them by name, or a `Box`.
         args: Further arguments of the function, such as the data.
-        prior: A dict or a list of SciPy distributions, with no `bounds`. Or a transform from the
-            unit cube to the parameters, with `bounds=[(0, 1)] * size`.
+        prior: A dict or a list of SciPy's or NumPyro's distributions, with no `bounds`. Or a
+            transform from the unit cube to the parameters, with `bounds=[(0, 1)] * size`.
         x0: A point to search from, or a row for each chain. With a transform, it is in the cube.
         seed: An integer, a key or a NumPy generator. None takes fresh entropy.
         method: The chains' algorithm, as for `minimize`.
@@ -147,44 +149,53 @@ def sample(
         )
     asks_for_chains = any(getattr(options, name) is not None for name in CHAIN_KEYWORDS)
     given = Given(
-        options,
         (logdensity, bounds, args, x0, integrality, vectorized, workers),
         prior,
         target_ess,
-        stops_by_itself=not options.has_budget and target_ess is None,
+        has_budget=options.has_budget,
         asks_for_chains=asks_for_chains or options.method != "pisaa",
         started=started,
     )
     if not options.has_budget:
-        options.iterations = MOST_ITERATIONS if target_ess else DEFAULT_ITERATIONS
-    # A run that had moved to a more exact path resumes on it.
-    saved = saved_settings(options.checkpoint)
-    objective, prior = _read(given, saved.get("path"), saved.get("prior_reach", USUAL_REACH))
-    remarks = {
-        "path": saved.get("path"),
-        "earlier_evaluations": saved.get("earlier_evaluations", objective.checks),
-        "prior_reach": saved.get("prior_reach", USUAL_REACH),
-    }
-    return _run(given, objective, prior, Call("sample", logdensity, args, -1.0, remarks))
+        options = options.replace(iterations=MOST_ITERATIONS if target_ess else DEFAULT_ITERATIONS)
+    settle_options(options)
+    # A run that had begun again, more exactly or further into a prior's tails, resumes there.
+    saved, chart = saved_settings(options.checkpoint), Chart()
+    if saved:
+        chart = Chart(saved.get("prior_reach", chart.reach), saved.get("prior_revision", 1))
+    attempt = _read(given, options, saved.get("path"), chart)
+    earlier = saved.get("earlier_evaluations", attempt.objective.checks)
+    outcome, earlier = _run(given, options, attempt, earlier, starts_anew=False)
+    while isinstance(outcome, Attempt):
+        outcome, earlier = _run(given, options, outcome, earlier, starts_anew=True)
+    return outcome
 
 
 class Given(NamedTuple):
-    """The call, as far as a run that begins again needs it."""
+    """What the call holds besides its options."""
 
-    options: Options
     function: tuple[Any, ...]  # the first arguments of `read_objective`
     prior: object
     target_ess: float | None
-    stops_by_itself: bool
+    has_budget: bool
     asks_for_chains: bool
     started: float
 
 
-def _read(given: Given, path: str | None, reach: float) -> tuple[Objective, Prior | None]:
+class Attempt(NamedTuple):
+    """The density in one precision and in one choice of the prior's coordinates."""
+
+    objective: Objective
+    prior: Prior | None
+    path: str | None  # "float64" or "python", if a faster path was not exact enough
+    chart: Chart
+
+
+def _read(given: Given, options: Options, path: str | None, chart: Chart) -> Attempt:
     function, bounds, args, x0, integrality, vectorized, workers = given.function
     prior = None
     if given.prior is not None and callable(function):
-        prior = read_prior(given.prior, bounds, vectorized, reach)
+        prior = read_prior(given.prior, bounds, vectorized, chart)
         function, bounds = Posterior(function, prior), prior.bounds
         x0 = None if x0 is None else prior.coordinates(x0)
     if path == "python" and not vectorized:
@@ -198,35 +209,37 @@ def _read(given: Given, path: str | None, reach: float) -> tuple[Objective, Prio
         vectorized,
         workers,
         -1.0,
-        most_checks=given.options.budget.evaluations / 20,
+        most_checks=options.budget.evaluations / 20,
         float64=path == "float64" or (prior is not None and prior.needs_float64),
-        traced=is_traced(given.options.seed),
+        traced=is_traced(options.seed),
     )
     if objective.is_traced:
         raise TypeError("sample cannot run inside jit or vmap: its warm-up is fitted on the host")
-    return objective, prior
+    return Attempt(objective, prior, path, chart)
 
 
-def _run(given: Given, objective: Objective, prior: Prior | None, call: Call) -> Samples:
-    """Sample; and begin again if the warm-up needs a more exact path, or a prior's far tail."""
-    options, remarks = given.options, dict(call.remarks or {})
-    earlier, successors = remarks["earlier_evaluations"], list[tuple[Objective, Prior | None]]()
+def _run(
+    given: Given, options: Options, attempt: Attempt, earlier: int, starts_anew: bool
+) -> tuple[Samples | Attempt, int]:
+    """Return the samples or a better attempt, and the evaluations with the `earlier` ones."""
+    (objective, prior, path, chart), better = attempt, list[Attempt]()
 
     def review(x: np.ndarray, energy: np.ndarray, most: float) -> tuple[bool, int]:
-        if prior is not None and prior.reach < FULL_REACH and prior.is_far_out(x).mean() > 0.01:
-            remarks["prior_reach"] = FULL_REACH
-            successors.append(_read(given, remarks["path"], FULL_REACH))
-            return False, successors[0][0].checks
+        if prior is not None and (wider := better_chart(prior, x.astype(float))):
+            better.append(_read(given, options, path, wider))
+            return False, better[0].objective.checks
         before = objective.checks
         if exacter := objective.exacter(x, energy, x.std(0, dtype=float), most):
-            remarks["path"] = "python" if exacter.host else "float64"
-            successors.append((exacter, prior))
-        return not successors, objective.checks - before
+            better.append(Attempt(exacter, prior, "python" if exacter.host else "float64", chart))
+        return not better, objective.checks - before
 
+    remarks: Header = {"path": path, "earlier_evaluations": earlier}
+    remarks |= {"prior_reach": chart.reach, "prior_revision": chart.revision}
+    call = Call("sample", given.function[0], given.function[2], -1.0, remarks, starts_anew)
     with running(objective, _in_users_units(options, prior), given.started) as run:
         run.set_aside(earlier)
         algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.device_pool.mesh)
-        config = _configuration(given, objective, algorithm, run)
+        config = _configuration(given, options, objective, algorithm, run)
         sampler = Sampler(config, run.device_pool, review if objective.box is not None else None)
 
         def restore(header: Header, arrays: Arrays) -> Sampling:
@@ -236,38 +249,35 @@ def _run(given: Given, objective: Objective, prior: Prior | None, call: Call) ->
 
         last, reason = run.drive(sampler, call, checkpoint.most_bytes(config), restore)
         spent = earlier + (objective.host.evaluations if objective.host else last.evaluations)
-        if not successors:
-            last = last._replace(evaluations=spent)
-            samples = _samples(objective, options, run.sizes, sampler, last, reason)
-    if not successors:
-        return samples if prior is None else _transformed(samples, prior)
-    remarks["earlier_evaluations"] = spent
-    return _run(given, *successors[0], call._replace(remarks=remarks, starts_anew=True))
-
-
-def _in_users_units(options: Options, prior: Prior | None) -> Options:
-    """With a callback that sees parameters, and not the prior's coordinates."""
-    settle_options(options)
-    if prior is None or (callback := options.callback) is None:
-        return options
-    options = copy.copy(options)
-    options.callback = lambda now: callback(now._replace(x=prior.point(now.x)))
-    return options
-
-
-def _transformed(samples: Samples, prior: Prior) -> Samples:
-    z, notes = samples.draws, samples.diagnostics
-    if np.exp(samples.log_weights) @ prior.is_far_out(z) > 0.01:
-        notes += (
-            f"The data pull a parameter {prior.reach:.0f} standard deviations into its prior's "
-            "tail, where the draws were cut off. Widen that prior.",
-        )
+        if better:
+            return better[0], spent
+        last = last._replace(evaluations=spent)
+        samples = _samples(objective, options, run.sizes, sampler, last, reason)
+    if prior is None:
+        return samples, spent
+    notes = samples.diagnostics
+    if np.isfinite(samples.log_weights).any():
+        z = samples.resample(REVIEWED_DRAWS)
+        may_go_on = not given.has_budget and reason not in INTERRUPTIONS
+        if may_go_on and (wider := better_chart(prior, z)):
+            again = _read(given, options, path, wider)
+            return again, spent + again.objective.checks
+        notes += tuple(sample_notes.of_prior(prior, z))
+    z = samples.draws
     return dataclasses.replace(
         samples,
         draws=prior.rows(z),
         log_density=samples.log_density - prior.log_density(z),
         diagnostics=notes,
-    )
+        _log_prior=prior.log_prior(z),
+    ), spent
+
+
+def _in_users_units(options: Options, prior: Prior | None) -> Options:
+    """Return options whose callback sees parameters, and not the prior's coordinates."""
+    if prior is None or (callback := options.callback) is None:
+        return options
+    return options.replace(callback=lambda now: callback(now._replace(x=prior.point(now.x))))
 
 
 def _algorithm(objective: Objective, options: Options, population: int) -> Algorithm:
@@ -285,9 +295,10 @@ def _algorithm(objective: Objective, options: Options, population: int) -> Algor
 
 
 def _configuration(
-    given: Given, objective: Objective, algorithm: Algorithm, run: Run
+    given: Given, options: Options, objective: Objective, algorithm: Algorithm, run: Run
 ) -> Configuration:
-    space, options, x0 = algorithm.problem.space, given.options, objective.x0
+    space, x0 = algorithm.problem.space, objective.x0
+    stops_by_itself = not given.has_budget and given.target_ess is None
     size = space.scale.size if isinstance(space, Box) and space.scale.any() else np.inf
     adapts = settings.rates_adapt(objective, options) and size < np.inf
     chains_interact = options.traits.crossover and algorithm.population > 1
@@ -306,10 +317,15 @@ def _configuration(
         places_partition=options.partition is None,
         sets_gain=options.gain is None and options.traits.bias,
         weighs=adapts and size <= MOST_WEIGHED and not (given.asks_for_chains or places_chains),
-        target_ess=usual_ess if given.stops_by_itself else given.target_ess,
-        chooses_ess=given.stops_by_itself,
-        parallelism=objective.host.parallelism if objective.host else 1,
+        target_ess=usual_ess if stops_by_itself else given.target_ess,
+        chooses_ess=stops_by_itself,
+        batch=_batch(objective.host),
     )
+
+
+def _batch(host: Host | None) -> int:
+    """Return the draws to evaluate at once. The number is fixed, as rounding may depend on it."""
+    return 2048 if host is None else 256 if host.vectorized else 16 * host.parallelism
 
 
 def _samples(

@@ -1,6 +1,9 @@
 """What deserves a second look in a run of `sample`, each with its remedy."""
 
+import numpy as np
+
 from pisaa_jax.api.summary import Statistics
+from pisaa_jax.objective.priors import Prior, Transform, presses
 from pisaa_jax.sampling.discovery import Search
 from pisaa_jax.sampling.state import Configuration
 from pisaa_jax.sampling.verdict import Verdict
@@ -10,6 +13,27 @@ LOW_ESS, LOW_ESS_PER_CHAIN = 200, 4
 MUCH_MASS = 0.01
 LONGER = "Raise iterations or max_time"
 PLACE = "give x0 rows near those that you suspect"
+
+
+def of_prior(prior: Prior, z: np.ndarray) -> list[str]:
+    """`z` holds draws of equal weight, in the prior's coordinates."""
+    notes, pressed = [], np.flatnonzero(presses(prior, z)).tolist()
+    if pressed and isinstance(prior, Transform):
+        notes.append(
+            f"The posterior presses on the end of the unit cube in coordinates {pressed}, where "
+            "rounding cuts off the prior's tail. Widen that prior, or give it as a distribution."
+        )
+    elif pressed:
+        notes.append(
+            f"The data pull coordinates {pressed} so far into their prior's tail that the draws "
+            "were cut off. Widen that prior."
+        )
+    if prior.is_inexact(z):
+        notes.append(
+            "The prior's density could not be tabulated exactly where the posterior lies, so the "
+            "draws and the evidence may be off. Add its logpdf to your function, and give bounds."
+        )
+    return notes
 
 
 def of_weights(verdict: Verdict) -> list[str]:

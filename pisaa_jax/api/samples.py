@@ -64,6 +64,7 @@ class Samples(Summary):
     statistics: Statistics
     _evidence: Evidence
     _are_independent: bool = False  # importance samples, and not the records of chains
+    _log_prior: np.ndarray | float = 0.0  # at each draw
 
     @property
     def log_evidence(self) -> float:
@@ -152,7 +153,8 @@ class Samples(Summary):
         """Hand equally weighted draws to ArviZ.
 
         Each chain keeps its own draws, in their order. Importance samples are independent, and are
-        dealt into four chains. A parameter named `chain` or `draw` gains an underscore.
+        dealt into four chains. A parameter named `chain` or `draw` gains an underscore. `lp` is
+        the log likelihood plus the log prior density, which a transform has on the unit cube.
 
         Returns:
             ArviZ's `InferenceData` or `DataTree`.
@@ -173,7 +175,8 @@ class Samples(Summary):
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
         rows = self._rows_by_chain()
         posterior = _arviz_variables([(n, leaf[rows]) for n, leaf in named_leaves(self.draws)])
-        groups: Any = {"posterior": posterior, "sample_stats": {"lp": self.log_density[rows]}}
+        log_posterior = (self.log_density + self._log_prior)[rows]
+        groups: Any = {"posterior": posterior, "sample_stats": {"lp": log_posterior}}
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 

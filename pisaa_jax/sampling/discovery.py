@@ -28,6 +28,7 @@ LEAST_SHARE, MOST_SHARE = 0.12, 0.3  # of the evaluations or the time
 RUGGED_SHARES = 0.4, 0.5  # the same where lines are rugged, if no chains need the rest
 LINE_POINTS = 768, 4096  # in a round's scan: in Python, and compiled
 LEAST_EFFORT, MOST_EFFORT = 0.15, 2.5  # steps of a descent, for each step of a chain
+COVERING_EFFORT = 32  # for each chain, in each cell of a grid with 8 to a side
 MATTERS = 0.002  # of the mass: a round that adds more has found something
 SCREENING_WORK = 2**30  # multiplications in a round, to compare candidates with the known modes
 SCREENING_PRICE = 1 / 14  # of a candidate, in steps of a descent; more with many modes
@@ -58,10 +59,10 @@ def is_over(search: Search, settings: Settings, quota: Quota, spent: int, weighs
         effort *= 1 / 8 if settings.in_python else 2.0 ** np.clip(dimension(box) - 8, -3, 0)
     is_due = used >= least or search.effort >= effort
     is_full = np.sum(search.modes.mass > MATTERS / capacity(box)) > 1.5 * capacity(box)
-    is_quiet = search.effort > 2 * search.effort_at_find and search.modes.unseen(box) < MATTERS
-    # A few dimensions are soon covered.
-    is_covered = np.log(max(search.candidates, 1) / 4096) > dimension(box) * np.log(8)
-    is_enough = search.modes.energy.size > 0 and is_quiet and (is_due or is_covered)
+    is_quiet = search.modes.energy.size > 0 and search.effort > 2 * search.effort_at_find
+    # A few dimensions are soon covered. A mode that only one search then has is a sliver.
+    is_covered = search.effort > COVERING_EFFORT * _chains(settings) * 8.0 ** dimension(box)
+    is_enough = is_quiet and (is_covered or is_due and search.modes.unseen(box) < MATTERS)
     return bool(search.rounds >= FEWEST_ROUNDS and (is_full or is_enough))
 
 

@@ -40,13 +40,16 @@ class Modes(NamedTuple):
         """Each mode's share, if all were Gaussian."""
         return softmax(self.shapes.log_volumes - self.energy) if self.energy.size else self.energy
 
-    def unseen(self, box: Box, spreads: np.ndarray | float = 0.0) -> float:
+    def unseen(
+        self, box: Box, spreads: np.ndarray | float = 0.0, shares: np.ndarray | float = 1.0
+    ) -> float:
         """Good and Turing's estimate of the mass that one more search would add.
 
         Peaks that overlap in every coordinate are one mode here, as draws spread over both.
-        `spreads` are those of the draws around each peak, which a skewed mode makes wider.
+        `spreads` are those of the draws around each peak, which a skewed mode makes wider, and
+        `shares` are the draws' shares, which show a peak on a cliff to be lighter than it looks.
         """
-        mass, widths = self.mass, np.maximum(self.shapes.widths, spreads)
+        mass, widths = np.minimum(self.mass, shares), np.maximum(self.shapes.widths, spreads)
         # Peaks that differ only in angles are often bumps on one ridge, which draws follow round.
         is_angle = box.periodic[box.scale > 0]
         is_ignored = is_angle & (2 * is_angle.sum() <= len(is_angle))

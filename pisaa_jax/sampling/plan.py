@@ -156,7 +156,7 @@ class Sampler:
             return run._replace(outcome="max_evaluations")
         if not len(state.waiting):
             return self._next_round(run, quota, landscape)
-        x, size, parts = state.waiting, weighting.batch_size(config), []
+        x, size, parts = state.waiting, config.batch, []
         x = x[: int(min(len(x), landscape.limit - landscape.spent))]
         for first in range(0, int(min(len(x), max(quota.chunk, 1))), size):
             parts.append(landscape.energies(x[first : first + size]))

@@ -57,7 +57,7 @@ class Configuration(NamedTuple):
     weighs: bool = False  # whether importance sampling comes before chains
     target_ess: float | None = None
     chooses_ess: bool = False  # the target is our own, and rises with the number of modes
-    parallelism: int = 1  # the evaluations that a Python function makes at once
+    batch: int = 2048  # the draws that importance sampling evaluates at once
 
     @property
     def is_expensive(self) -> bool:

@@ -85,7 +85,7 @@ def assess(config: Configuration, run: Sampling) -> Verdict:
     unlisted = 1 - shares.sum()
     unseen, unvisited = (
         float(max(0.0, 1 - 2 * unlisted) * max(0.0, mass - unlisted))
-        for mass in (modes.unseen(box, spreads), modes.mass[is_due & (shares == 0)].sum())
+        for mass in (modes.unseen(box, spreads, shares), modes.mass[is_due & (shares == 0)].sum())
     )
     hidden = _hidden_width(box, modes.take(shares > 0), run.search) if unlisted < 0.5 else 0.0
     return Verdict(ess, tail, disagreement, unseen, unvisited, hidden)

@@ -48,16 +48,11 @@ def first_state(box: Box, search: Search) -> tuple[Search, Importance]:
     return search, Importance.first(box, Proposal.of(box, search.modes), blocks)
 
 
-def batch_size(config: Configuration) -> int:
-    """Evaluations at once. It is fixed, since rounding may depend on it."""
-    return 16 * config.parallelism if config.is_expensive else 2048
-
-
 def round_size(config: Configuration, box: Box, state: Importance, left: float) -> int:
     """The least: enough to fit a component, and to visit each."""
     free, least = dimension(box), 512 if config.is_expensive else 4096
     wanted = np.clip(max(8 * free * (free + 3), 32 * len(state.proposal.mass)), least, 4 * least)
-    return int(max(64, min(max(wanted, batch_size(config)), left / 12)))
+    return int(max(64, min(max(wanted, config.batch), left / 12)))
 
 
 def adapted(

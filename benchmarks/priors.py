@@ -75,7 +75,7 @@ def _discrete(index, generator):
 
 
 def _modern(generator):
-    """A family in SciPy's newer interface, which lacks a few and cannot shift or truncate others."""
+    """A family that SciPy's newer interface can shift and truncate."""
     while True:
         name, shapes = CONTINUOUS[generator.integers(len(CONTINUOUS))]
         family = getattr(stats, name)
@@ -167,8 +167,7 @@ def generate(seed):
             x, widths, log_prior = prior.values, 1.0, prior.distribution.logpmf(prior.values)
         terms = log_prior + np.log(widths) - ((x - value) / error) ** 2 / 2
         x, log_prior, terms = (a[np.isfinite(terms)] for a in (x, log_prior, terms))
-        weights = special.softmax(terms)
-        if weights @ log_prior > LEAST_LOG_DENSITY:
+        if len(terms) and (weights := special.softmax(terms)) @ log_prior > LEAST_LOG_DENSITY:
             mean = weights @ x
             deviation = max(np.sqrt(weights @ (x - mean) ** 2), 1e-6 * abs(mean), 1e-6 * error)
             return Case(kind, place, prior, value, error, special.logsumexp(terms), mean, deviation)

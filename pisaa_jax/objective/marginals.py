@@ -25,7 +25,9 @@ CHECKS = 1200  # points at which a map is compared with the density: several bet
 RESOLUTION = 1e-12  # of the coordinate, to which a jump in the density is located
 BULK = 2.5  # standard deviations, which hold 99% of a prior
 TRUSTED = 5.0  # standard deviations: further out, quantiles may have been extrapolated
-NEAR_CUT = 0.01  # of a prior's central range: a value this close to a cut presses on it
+# Behind a gap, a rare wide component hardly moves the quantiles. So between TRUSTED and the first
+# reach, a corrected map runs this many e-folds further, and the search meets what lies there.
+LOOKOUT = 3.0
 NEAR_END = 1e-9  # closer to an end than this share of its size, rounding spoils the density
 
 
@@ -75,8 +77,6 @@ class Continuous:
             ends = table.knots[table.values > -np.inf][[0, -1]]
             is_cut = np.isinf(table.values[[0, -1]])
             self.bounds[is_cut, index], self.bulk[is_cut, index] = ends[is_cut], 0.99 * ends[is_cut]
-            inner = _clear_of_ends(distributions[index], marginals[index], ends)
-            self.bulk[:, index] = np.clip(self.bulk[:, index], *inner)
         groups: dict[str, list[int]] = {}
         for index, each in enumerate(marginals):
             groups.setdefault(each.kind, []).append(index)
@@ -198,6 +198,8 @@ def _interpolated(
         z[bulk] = (z[bulk] + np.interp(x[bulk], x[bulk][[0, -1]], z[bulk][[0, -1]])) / 2
     first, last = (np.diff(y) / np.diff(z))[[0, -1]]
     at = np.interp(_Z, z, y) + np.where(inside > _Z, first, last) * (_Z - inside)
+    is_cut = np.isinf(np.where(_Z < 0, low, high)) & ~knots[0]
+    at += LOOKOUT * is_cut * np.sign(_Z) * np.clip(np.abs(_Z) - TRUSTED, 0, 1)
     return exact, exact._replace(spline=(origin, unit, at, PchipInterpolator(_Z, at)(_Z, 1)))
 
 
@@ -220,17 +222,6 @@ def _grid(distribution: Univariate, of: Marginal, reach: float) -> np.ndarray:
         2 * np.sinh(np.arcsinh(reach / 2) * steps) if of.is_normal else steps
     )
     return z[_is_resolved(distribution, of.values(z)) | (np.abs(z) < TRUSTED)]
-
-
-def _clear_of_ends(distribution: Univariate, of: Marginal, ends: np.ndarray) -> np.ndarray:
-    """Return the coordinates between which a value is not near one at which a tail was cut off.
-
-    Behind a cliff in the density, a whole tail of the coordinate may have nearly one value.
-    """
-    z = np.linspace(ends[0], ends[1], CHECKS)
-    x, margin = of.values(z), NEAR_CUT * np.ptp(of.values(np.array([-1.0, 1.0])))
-    goes_on = np.abs(distribution.support - x[[0, -1]]) > margin
-    return np.where(goes_on, np.interp([x[0] + margin, x[-1] - margin], x, z), [-np.inf, np.inf])
 
 
 def _is_resolved(distribution: Univariate, x: np.ndarray) -> np.ndarray:

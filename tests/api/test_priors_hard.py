@@ -40,7 +40,7 @@ def assert_right(samples, x, log_masses, value, error):
 
 
 def assert_as_quadrature(samples, logpdf, value, error):
-    x = value + error * np.linspace(-20, 20, 80_000)
+    x = value + error * np.linspace(-30, 30, 120_000)
     with np.errstate(all="ignore"):
         assert_right(samples, x, logpdf(x) + np.log(x[1] - x[0]), value, error)
 
@@ -77,9 +77,11 @@ def test_a_vague_prior_and_a_tail_beyond_its_quantiles(prior, value, error):
 
 @newer
 @pytest.mark.slow
-def test_a_tail_behind_a_cliff_is_followed():
-    prior = stats.Mixture([stats.Uniform(a=0, b=1), stats.Normal(mu=10, sigma=0.5)])
-    assert_as_quadrature(sample(prior, -6, 0.1), prior.logpdf, -6, 0.1)
+@pytest.mark.parametrize("value", [-6, 20])
+def test_a_tail_behind_a_gap_is_followed(value):
+    parts = [stats.Uniform(a=0, b=1), stats.Normal(mu=5, sigma=0.5), stats.Normal(mu=9, sigma=0.02)]
+    prior = stats.Mixture(parts)
+    assert_as_quadrature(sample(prior, value, 0.2), prior.logpdf, value, 0.2)
 
 
 def test_mass_that_rounds_to_zero_is_kept():

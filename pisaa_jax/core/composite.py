@@ -11,6 +11,8 @@ from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import pytree, static
 from pisaa_jax.core.state import Array
 
+REVERSE_FROM = 16  # coordinates for each value, beyond which reverse mode is tried first
+
 
 @pytree
 class Terms:
@@ -102,11 +104,13 @@ def jacobian(problem: Composite, x: Array) -> tuple[Array, Array]:
     def twice(x: Array) -> tuple[Array, Array]:
         return (problem.values(x),) * 2
 
-    # Forwards, a derivative that is NaN stays in its own row. A custom VJP only works backwards.
+    # Forwards, a derivative that is NaN stays in its own row, but each coordinate costs a pass.
+    modes = jax.jacfwd, jax.jacrev
+    first, second = modes[::-1] if x.size > REVERSE_FROM * problem.terms.size else modes
     try:
-        return jax.jacfwd(twice, has_aux=True)(x)[::-1]
-    except (TypeError, NotImplementedError):
-        return jax.jacrev(twice, has_aux=True)(x)[::-1]
+        return first(twice, has_aux=True)(x)[::-1]
+    except (TypeError, ValueError, NotImplementedError):  # a custom VJP, or a `while_loop`
+        return second(twice, has_aux=True)(x)[::-1]
 
 
 def _library(values: Array) -> ModuleType:

@@ -10,7 +10,7 @@ from pisaa_jax.optimize import starts
 from pisaa_jax.optimize.archive import Finish, Minimum, are_close
 from pisaa_jax.optimize.local import sqp
 from pisaa_jax.optimize.local.arrays import join, take
-from pisaa_jax.optimize.local.methods import Lanes, LocalMethod, local_method
+from pisaa_jax.optimize.local.methods import Lanes, LocalMethod, local_method, most_lanes
 from pisaa_jax.optimize.state import Context, Phase
 from pisaa_jax.optimize.stepping import stepped
 
@@ -289,6 +289,7 @@ def _width(context: Context) -> int:
     if configuration.in_python and context.budget.seconds < math.inf:
         room = min(room, context.evaluator.spent)
     most = context.evaluator.side_by_side if configuration.has_gradient else MOST_LANES
+    most = min(most, most_lanes(context.evaluator.problem))
     busy = (
         max(1, int(configuration.workers // configuration.step_cost))
         if configuration.workers > 1

@@ -12,6 +12,7 @@ from pisaa_jax.optimize.annealing import Anneal, OwnAnneal, Quench
 from pisaa_jax.optimize.archive import Archive
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.state import Context, Refine, Search
+from pisaa_jax.runtime.clock import should_pause
 from pisaa_jax.runtime.plan import Arrays, Budget, Executor, Quota, Report
 
 LAST_ROUND = 4  # rounds' worth: with less left, one round takes it all
@@ -211,6 +212,8 @@ class Searcher:
         while goes_on := has_time and evaluator.spent < most and phase.step(context):
             is_low = target is not None and evaluator.best_energy <= target
             if evaluator.spent >= context.pause or search.iterations > iterations or is_low:
+                break
+            if should_pause():
                 break
         if not goes_on:
             phase.end(context)

@@ -1,14 +1,20 @@
 """Turns a budget and the time into quotas, and says when a run must halt."""
 
 import collections
+import contextlib
+import contextvars
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
+
+from pisaa_jax.objective.host import Abandoned
 from pisaa_jax.runtime.plan import Budget, Quota, Report
 
 CHUNK_SECONDS = 0.2
+OVERLONG_SECONDS = 0.5  # a step that takes longer has had its pace misjudged, or is a single one
 LONGEST_CHUNK = 2**28  # evaluations; keeps the loop's 32-bit counters far from wrapping
 CHUNK_GROWTH = 16  # a short chunk says little about the speed, so the next is only this much longer
 # What a run gets after its first evaluation, even if compiling has used up its time:
@@ -38,6 +44,7 @@ class Clock:
         self._ready_at: float | None = None  # when the first evaluation was done
         self._warm_at = 0.0  # when the chains had first moved
         self._explored: collections.Counter[str] = collections.Counter()  # steps, by activity
+        self.has_begun = False  # whether the run had an answer when its present step began
 
     def tick(self) -> float:
         self.elapsed, agreed = self._agree(time.monotonic() - self._started, self._requested)
@@ -53,6 +60,7 @@ class Clock:
 
     def halt_reason(self, has_begun: bool = True) -> str | None:
         """Why all processes must stop now, if they must. Time stops no run that has not begun."""
+        self.has_begun = has_begun
         is_late = self.tick() >= self.budget.seconds and has_begun
         return INTERRUPTIONS[self._agreed - 1] if self._agreed else "max_time" if is_late else None
 
@@ -65,6 +73,11 @@ class Clock:
         if self._ready_at is None:
             self._note_ready(time.monotonic() - self._started)
         return self.must_stop()
+
+    def is_step_overlong(self) -> bool:
+        """Whether the present step should end early. Several processes cannot agree within one."""
+        seconds = time.monotonic() - self._started - self.elapsed
+        return seconds > OVERLONG_SECONDS and jax.process_count() == 1
 
     @property
     def leisure(self) -> float:
@@ -116,3 +129,27 @@ class Clock:
     def fraction_used(self, report: Report) -> float:
         spent = report.iterations, report.evaluations, self.elapsed
         return min(1.0, max(a / most for a, most in zip(spent, self.budget, strict=True) if most))
+
+
+_current: contextvars.ContextVar[Clock | None] = contextvars.ContextVar("clock", default=None)
+
+
+@contextlib.contextmanager
+def governing(clock: Clock) -> Iterator[None]:
+    """Make this the clock that `should_pause` and `stop_if_due` read."""
+    token = _current.set(clock)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def should_pause() -> bool:
+    """Whether a plan should hand back its state as soon as it can, with its chunk unfinished."""
+    return (clock := _current.get()) is not None and clock.is_step_overlong()
+
+
+def stop_if_due() -> None:
+    """Raise `Abandoned` if the run must stop. A long computation on the host calls this often."""
+    if (clock := _current.get()) and clock.has_begun and clock.must_stop() and should_pause():
+        raise Abandoned

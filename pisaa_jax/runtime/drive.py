@@ -4,7 +4,7 @@ import functools
 from typing import TypeVar
 
 from pisaa_jax.objective.host import Abandoned
-from pisaa_jax.runtime.clock import Clock
+from pisaa_jax.runtime.clock import Clock, governing
 from pisaa_jax.runtime.plan import Plan
 from pisaa_jax.runtime.progress import Watcher
 from pisaa_jax.runtime.saving import Saver
@@ -20,7 +20,8 @@ def drive(
     try:
         while not (reason := report.outcome or clock.halt_reason(report.has_begun)):
             before, started = report, clock.elapsed
-            state = plan.step(state, clock.quota(report))
+            with governing(clock):
+                state = plan.step(state, clock.quota(report))
             report = plan.report(state)
             clock.measure(before, report, clock.tick() - started)
             if saver is not None and report.is_resumable:

@@ -8,6 +8,8 @@ from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
 from pisaa_jax.optimize.local.arrays import epsilon, finite, namespace
 
+MOST_ENTRIES = 2**23  # in one batch of points: 64 MB
+
 
 def magnitude(box: Box, x: Array) -> Array:
     """What "small" is measured against: a coordinate's own size, since bounds may be very loose."""
@@ -42,20 +44,25 @@ def derivatives(
     A neighbour with no finite value is left out.
     """
     xp, (lanes, size) = namespace(x), x.shape
-    own = np.eye(size, dtype=bool)
+    # On the host, the neighbours of a long vector go in several batches, to fit in memory.
+    batches = min(size, 1 + lanes * size**2 // MOST_ENTRIES) if xp is np else 1
+
+    def moving(some: np.ndarray, place: Array) -> Array:
+        points = xp.where(some[:, None] == np.arange(size), place[:, None], x[:, None])
+        return evaluate(points.reshape(-1, size)).reshape(lanes, len(some), -1)
 
     def quotient(place: Array) -> tuple[Array, Array]:
-        points = xp.where(own, place[:, None], x[:, None]).reshape(-1, size)
-        change = evaluate(points).reshape(lanes, size, -1) - values.reshape(lanes, 1, -1)
+        parts = [moving(some, place) for some in np.array_split(np.arange(size), batches)]
+        change = xp.concatenate(parts, 1) - values.reshape(lanes, 1, -1)
         shift = ((place - x) / box.scale)[..., None]
         return change / shift, shift
 
     places = neighbours(box, x, step)
-    slopes, near = quotient(places[0])
+    first, near = quotient(places[0])
     if is_central:
         second, far = quotient(places[1])
-        parabola = slopes + (slopes - second) * (near / (far - near))
-        slopes = xp.where(
-            xp.isfinite(parabola), parabola, xp.where(xp.isfinite(slopes), slopes, second)
+        parabola = first + (first - second) * (near / (far - near))
+        first = xp.where(
+            xp.isfinite(parabola), parabola, xp.where(xp.isfinite(first), first, second)
         )
-    return finite(slopes).mT.reshape(*values.shape, size)
+    return finite(first).mT.reshape(*values.shape, size)

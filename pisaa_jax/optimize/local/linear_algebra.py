@@ -12,8 +12,10 @@ from pisaa_jax.core.state import Array
 from pisaa_jax.optimize.local.arrays import finite, namespace, repeat
 
 UNROLLED = 12  # terms. With a caller's options, XLA hands each reduction to a library, at a cost
+MANY_VECTORS = 500  # from which one NumPy call for each entry is quicker than a reduction
 JACOBI_SWEEPS = 8  # they converge quadratically
 FEWEST_FOR_CHOLESKY = 12  # columns; with fewer, QR takes less time than Cholesky's extra calls
+FEWEST_FOR_LAPACK = 24  # coordinates, from which the host takes the lanes' matrices one at a time
 LEAST_PIVOT = 1e-3  # of Cholesky's factor, for columns of length 1; above it, six digits are left
 JITTER = 1e-10  # on a diagonal of ones: more than rounding, so that Cholesky's method cannot fail
 
@@ -35,10 +37,12 @@ def product(one: Array, other: Array) -> Array:
 
 
 def largest(vectors: Array) -> Array:
-    """The size of each one's largest entry."""
-    if isinstance(vectors, np.ndarray) or vectors.shape[-1] > UNROLLED:
+    """Return the size of each one's largest entry."""
+    xp, length = namespace(vectors), vectors.shape[-1]
+    # NumPy too is slow to reduce a short last axis, which matters where there are many vectors.
+    if length > UNROLLED or (xp is np and vectors.size < MANY_VECTORS * length):
         return abs(vectors).max(-1)
-    return functools.reduce(jnp.maximum, jnp.unstack(abs(vectors), axis=-1))
+    return functools.reduce(xp.maximum, xp.moveaxis(abs(vectors), -1, 0))
 
 
 def _folded(terms: Array) -> Array:
@@ -117,8 +121,10 @@ def least_squares(matrix: Array, wanted: Array, damping: Array) -> Array:
 
 
 def conjugate_axes(curvature: Array) -> Array:
-    """Rows `W` with `W @ curvature @ W.T` the identity: along them a quadratic is round."""
+    """Return the rows `W` that make `W @ curvature @ W.T` the identity; NaN if there are none."""
     xp, size = namespace(curvature), curvature.shape[-1]
+    if xp is np and size >= FEWEST_FOR_LAPACK:
+        return np.array([_inverse_factor(lane) for lane in curvature])
     places = xp.arange(size)
 
     def eliminate(j: Array, axes: Array) -> Array:
@@ -131,6 +137,22 @@ def conjugate_axes(curvature: Array) -> Array:
     return repeat(
         xp, size, eliminate, xp.zeros_like(curvature) + xp.eye(size, dtype=curvature.dtype)
     )
+
+
+def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    from scipy.linalg import lapack  # importing it takes longer than a small problem's search
+
+    factor, has_failed = lapack.dpotrf(matrix.T, lower=True)
+    return np.full_like(matrix, np.nan) if has_failed else lapack.dtrtri(factor, lower=True)[0]
+
+
+def plus_diagonal(matrix: Array, entries: Array) -> Array:
+    places = np.arange(entries.shape[1])
+    if not isinstance(matrix, np.ndarray):
+        return matrix + jnp.where(places == places[:, None], entries[:, None], 0)
+    matrix = matrix.copy()
+    matrix[:, places, places] += entries
+    return matrix
 
 
 def singular(matrix: Array) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ class Descent(NamedTuple):
     done: Array
     gradient: Array  # of the Lagrangian, and 0 where a bound holds it
     at: Point
-    curvature: Array  # of the Lagrangian, apart from what the residuals' Jacobian gives
+    curvature: Array  # of the Lagrangian, apart from what the residuals' Jacobian gives; 0 at first
     multipliers: Array
     penalties: Array  # for a unit of each violation
     weights: Array  # likewise, while restoring
@@ -99,8 +99,9 @@ class SQP(NamedTuple):
     def _stepped(self, old: Descent, point: Point) -> Descent:
         xp, box, terms = namespace(old.x), self.box, self.terms
         accepted, shift = self.accepts(old, point.values), box.displacement(point.x, old.at.x, xp)
-        curvature = sqp_model.learnt(terms, old.curvature, old.multipliers, old.at, point, shift)
-        moved = old._replace(at=point, curvature=either(old.is_restoring, old.curvature, curvature))
+        learns = accepted & ~old.is_restoring & shift.any(1)
+        curvature = branch(learns, lambda: self._learnt(old, point, shift), lambda: old.curvature)
+        moved = old._replace(at=point, curvature=curvature)
         length = abs(shift / relative_units(box, old.at.x)).max(1)
         merit = self._merit(old, old.at.values)
         gain = xp.maximum(merit - self._merit(old, point.values), 0.0)
@@ -113,6 +114,17 @@ class SQP(NamedTuple):
         new = either(accepted, moved, old)._replace(radius=xp.where(keeps, old.radius, radius))
         new = self._aimed(new._replace(is_bent=is_bent), either(is_bent, missed, 0.0))
         return branch(is_bent, lambda: old._replace(trial=new.trial, is_bent=is_bent), lambda: new)
+
+    def _learnt(self, old: Descent, point: Point, shift: Array) -> Array:
+        """Return the curvature after the step to `point`."""
+        change = sqp_model.gradient_change(self.terms, old.multipliers, old.at, point)
+
+        def first() -> Array:
+            guess = sqp_model.quadratic(self.box, self.terms, old.at, old.curvature, old.radius)[1]
+            return sqp_model.first_curvature(guess, shift, change)
+
+        curvature = branch(old.curvature.any((1, 2)), lambda: old.curvature, first)
+        return sqp_model.updated(curvature, shift, change)
 
     def _aimed(self, state: Descent, bend: Array) -> Descent:
         """Choose the next trial, with `bend` added to the values."""
@@ -132,7 +144,6 @@ class SQP(NamedTuple):
         new = state._replace(
             trial=moved_by(box, at.x, move),
             gradient=xp.where(is_held(box, at.x, gradient), 0.0, gradient),
-            curvature=learnt,
             multipliers=multipliers,
             penalties=either(exists, penalties, state.penalties),
             weights=weights,

@@ -7,15 +7,24 @@ import numpy as np
 from pisaa_jax.core.composite import Terms
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
-from pisaa_jax.optimize.local.arrays import either, epsilon, finite, namespace
+from pisaa_jax.optimize.local.arrays import branch, either, epsilon, finite, namespace
 from pisaa_jax.optimize.local.differences import magnitude
-from pisaa_jax.optimize.local.linear_algebra import conjugate_axes, dot, norm, outer, product, times
+from pisaa_jax.optimize.local.linear_algebra import (
+    conjugate_axes,
+    dot,
+    norm,
+    plus_diagonal,
+    product,
+    times,
+)
 from pisaa_jax.optimize.local.projection import project
 from pisaa_jax.optimize.local.regions import relative_units, room
 
 RESTRAINT = 1e-2  # how little the length of a restoring step counts beside the violation it leaves
 MARGIN = 4  # roundings by which a step aims inside an inequality
-MOST_SHRINKING = 0.5  # of all the curvature, after a step that found less than expected
+# A step that finds more or less curvature than expected rescales all of it, by at most this factor.
+# BFGS alone corrects one direction a step, and the multipliers change the curvature in all of them.
+MOST_RESCALING = 2.0
 
 
 class Point(NamedTuple):
@@ -58,47 +67,84 @@ def region(box: Box, terms: Terms, at: Point, bend: Array, radius: Array) -> Reg
 def quadratic(
     box: Box, terms: Terms, at: Point, curvature: Array, radius: Array
 ) -> tuple[Array, Array, Array]:
-    """The objective's gradient, the curvature to go on learning from, and the whole curvature."""
+    """Return the objective's gradient, the learnt or guessed curvature, and the whole curvature.
+
+    Until there is a curvature, the guess makes the steepest coordinate move by the radius.
+    """
     xp, eps, units = namespace(at.x), epsilon(box), relative_units(box, at.x)
     gradient = times(at.jacobian[:, : terms.first_constraint].mT, _shares(terms, at))
     steepest = abs(gradient * units).max(1, keepdims=True)
-    linear = at.jacobian[:, : terms.residuals]
-    plain = (xp.where(steepest > 0, steepest, eps) / units**2)[:, None] * _identity(units)
-    curvature = either(curvature.any((1, 2)), curvature, plain / radius[:, None, None])
+    guess = xp.where(steepest > 0, steepest, eps) / units**2
+    learnt = branch(
+        curvature.any((1, 2)), lambda: curvature, lambda: _diagonal(guess / radius[:, None])
+    )
     # The floor keeps the bottom of the quadratic within reach of the arithmetic.
-    return gradient, curvature, curvature + 2 * product(linear.mT, linear) + eps**0.5 * plain
+    whole = plus_diagonal(learnt, eps**0.5 * guess)
+    if terms.residuals:
+        linear = at.jacobian[:, : terms.residuals]
+        whole = whole + 2 * product(linear.mT, linear)
+    return gradient, learnt, whole
 
 
-def learnt(
-    terms: Terms, curvature: Array, multipliers: Array, old: Point, new: Point, shift: Array
-) -> Array:
-    """The curvature after a step, by Powell's damped BFGS."""
-    xp = namespace(shift)
-    weights = xp.concatenate([_shares(terms, new), multipliers], 1)
-    change, image = times((new.jacobian - old.jacobian).mT, weights), times(curvature, shift)
+def gradient_change(terms: Terms, multipliers: Array, old: Point, new: Point) -> Array:
+    """Return the change of the Lagrangian's gradient, less what the residuals account for."""
+    weights = namespace(multipliers).concatenate([_shares(terms, new), multipliers], 1)
+    return times((new.jacobian - old.jacobian).mT, weights)
+
+
+def first_curvature(guess: Array, shift: Array, change: Array) -> Array:
+    """Replace the diagonal `guess` by a multiple of the identity, if that explains a step better.
+
+    The guess suits parameters of very different sizes. Where they differ only by chance, BFGS would
+    need several steps for each coordinate to unlearn it.
+    """
+    xp, diagonal = namespace(shift), guess.diagonal(0, 1, 2)
+    # Each is at least `dot(shift, change) ** 2`, and equals it where the shape is exactly right.
+    relative = dot(shift, diagonal * shift) * dot(change, change / diagonal)
+    uniform = dot(shift, shift) * dot(change, change)
+    size = dot(shift, change) / dot(shift, shift)
+    is_better = (uniform < relative) & (size > 0)
+    return either(is_better, _diagonal(size[:, None] * xp.ones_like(shift)), guess)
+
+
+def updated(curvature: Array, shift: Array, change: Array) -> Array:
+    """Return the curvature after a step, by Powell's damped BFGS."""
+    xp, image = namespace(shift), times(curvature, shift)
     found = dot(shift, change)[:, None]
-    shrinking = xp.clip(found / dot(shift, image)[:, None], MOST_SHRINKING, 1.0)
-    image = image * shrinking
+    rescaling = xp.clip(found / dot(shift, image)[:, None], 1 / MOST_RESCALING, MOST_RESCALING)
+    image = image * rescaling
     expected = dot(shift, image)[:, None]
     share = xp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
     change = share * change + (1 - share) * image
-    gained = outer(change, change / dot(shift, change)[:, None]) - outer(image, image / expected)
-    updated = curvature * shrinking[..., None] + gained
-    return either(xp.isfinite(updated).all((1, 2)), updated, curvature)
+    vectors = xp.stack([change, image], 2)
+    scaled = xp.stack([change / dot(shift, change)[:, None], -image / expected], 1)
+    new = curvature * rescaling[..., None] + product(vectors, scaled)
+    return branch(xp.isfinite(new).all((1, 2)), lambda: new, lambda: curvature)
 
 
 def optimal(region: Region, gradient: Array, curvature: Array) -> tuple[Array, Array, Array]:
-    """The step to the bottom of a quadratic, its multipliers, and whether there is such a step."""
+    """Return the step to the bottom of a quadratic, its multipliers, and whether there is one."""
     xp, jitter = namespace(gradient), 4 * gradient.shape[1] * float(np.finfo(gradient.dtype).eps)
-    axes = conjugate_axes(curvature * (1 + jitter * _identity(gradient))).mT
+    is_hopeful = _can_meet_each(region)
+    if xp is np and not is_hopeful.any():
+        return 0 * gradient, 0 * region.slack, is_hopeful
+    axes = conjugate_axes(plus_diagonal(curvature, jitter * curvature.diagonal(0, 1, 2))).mT
     found = project(
         -times(axes.mT, gradient),
         xp.concatenate([product(region.rows, axes), axes], 1),
-        xp.concatenate([region.lower, region.below], 1),
-        xp.concatenate([region.upper, region.above], 1),
+        either(is_hopeful, xp.concatenate([region.lower, region.below], 1), -np.inf),
+        either(is_hopeful, xp.concatenate([region.upper, region.above], 1), np.inf),
         xp.concatenate([region.slack, xp.zeros_like(gradient)], 1),
     )
-    return times(axes, found.point), found.multipliers[:, : region.rows.shape[1]], found.exists
+    multipliers = found.multipliers[:, : region.rows.shape[1]]
+    return times(axes, found.point), multipliers, found.exists & is_hopeful
+
+
+def _can_meet_each(region: Region) -> Array:
+    """Whether each constraint alone can be met. `project` would take in every bound to find out."""
+    middle = times(region.rows, region.below + region.above) / 2
+    reach = times(abs(region.rows), region.above - region.below) / 2 + MARGIN * region.slack
+    return ~((middle + reach < region.lower) | (middle - reach > region.upper)).any(1)
 
 
 def restoring(region: Region, units: Array, is_wanted: Array) -> tuple[Array, Array]:
@@ -115,7 +161,7 @@ def restoring(region: Region, units: Array, is_wanted: Array) -> tuple[Array, Ar
     left = (xp.clip(RESTRAINT * violation / reach, least, RESTRAINT)[:, None] * sizes)[..., None]
     endless, counts = xp.full_like(sizes, np.inf), (sizes > 0) & is_wanted[:, None]
     lower, upper = xp.where(counts, region.lower, -endless), xp.where(counts, region.upper, endless)
-    blocks = (rows, left), (rows, -left), (zero[:, None] + _identity(units), zero[..., None])
+    blocks = (rows, left), (rows, -left), (_diagonal(zero + 1), zero[..., None])
     found = project(
         xp.concatenate([zero, zero[:, :1]], 1),
         xp.concatenate([xp.concatenate(pair, 2) for pair in blocks], 1),
@@ -133,5 +179,6 @@ def _shares(terms: Terms, at: Point) -> Array:
     return namespace(at.x).ones_like(at.values[:, :1])
 
 
-def _identity(like: Array) -> Array:
-    return namespace(like).eye(like.shape[1], dtype=like.dtype)
+def _diagonal(entries: Array) -> Array:
+    zero = namespace(entries).zeros((*entries.shape, entries.shape[1]), entries.dtype)
+    return plus_diagonal(zero, entries)

@@ -132,6 +132,13 @@ def test_sqp_comes_as_near_as_it_can_to_constraints_that_contradict():
     assert np.all((found.x[:, 0] > 1) & (found.x[:, 0] < 1.5) & (found.x[:, 1] > -1e-3))
 
 
+def test_sqp_needs_fewer_steps_than_coordinates_on_a_ball():
+    box, starts = boxed([(-5, 5)] * 100)
+    method = SQP(box, Terms(np.array([-INF]), np.array([1.0])))
+    found = descended(method, lambda x, _: [(x - 1) @ (x - 1), x @ x], starts[:2], steps=30)
+    np.testing.assert_allclose(found.x, 0.1, rtol=1e-5)
+
+
 def test_sqp_fits_under_a_constraint():
     best = scipy.optimize.least_squares(lambda b: decay([*b, 2 - b[0]]), [1, 1], **TIGHT).x
     box, starts = boxed([(0, 10), (0, 5), (-5, 5)])
@@ -151,6 +158,19 @@ def test_differences_stay_in_the_box_whatever_its_width(is_central, tolerance):
     step = differences.usual_step(2**-52, differences.magnitude(box, x), is_central)
     found = differences.derivatives(function, box, x, function(x), step, is_central) / box.scale
     np.testing.assert_allclose(found[0], [*np.cos(x[0, :3]), np.cos(0.5) / 1e3], atol=tolerance)
+
+
+def test_differences_of_a_long_vector_come_in_batches(monkeypatch):
+    monkeypatch.setattr(differences, "MOST_ENTRIES", 1000)
+    (box, x), sizes = boxed([(-1, 1)] * 31), []
+
+    def function(rows):
+        sizes.append(rows.size)
+        return np.sin(rows).sum(1)
+
+    found = differences.derivatives(function, box, x, function(x), 1e-6, True) / box.scale
+    np.testing.assert_allclose(found, np.cos(x), atol=1e-7)
+    assert max(sizes) <= 1000
 
 
 @pytest.mark.parametrize("centre", [np.full(8, 4.5), np.array([9.0] * 4 + [1.0] * 4)])

@@ -30,3 +30,20 @@ def test_the_optimality_conditions_hold_exactly_when_the_polytope_has_a_point(dt
             held = np.where(multipliers > 0, upper[i], lower[i])
             expected = np.where(multipliers == 0, np.clip(values, lower[i], upper[i]), held)
             np.testing.assert_allclose(values, expected, atol=allowed)
+
+
+@pytest.mark.parametrize(("size", "count"), [(3, 500), (30, 20), (30, 90)])
+def test_many_rows_and_long_vectors_meet_the_optimality_conditions(size, count):
+    random = np.random.default_rng(SEED)
+    start, rows = 9 * random.normal(size=(4, size)), random.normal(size=(4, count, size))
+    upper = random.uniform(0.5, 1, (4, count))
+    lower = -3 * upper
+    rows[:, 1], lower[:, :2], upper[:, :2] = rows[:, 0], 0, 0  # an equality, repeated
+    with np.errstate(all="ignore"):
+        point, multipliers, exists = project(start, rows, lower, upper, 1e-12 + 0 * upper)
+    values = np.einsum("lrs,ls->lr", rows, point)
+    assert exists.all()
+    np.testing.assert_allclose(start - point, np.einsum("lr,lrs->ls", multipliers, rows), atol=1e-8)
+    held = np.where(multipliers > 0, upper, lower)
+    expected = np.where(multipliers == 0, values.clip(lower, upper), held)
+    np.testing.assert_allclose(values, expected, atol=1e-8)

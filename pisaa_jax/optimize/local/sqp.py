@@ -20,6 +20,8 @@ from pisaa_jax.optimize.local.regions import is_held, moved_by, relative_units
 from pisaa_jax.optimize.local.sqp_model import Point
 
 FIRST_RADIUS, FRESH_RADIUS = 0.3, 1e-3  # of each coordinate's magnitude; after a stall
+AIMING_RADIUS = 1.0  # of each magnitude: the least region that the quadratic program is given
+OVERSHOOT = 0.01  # of the most that a step of its length changes a constraint, to first order
 MARKUP = 1.5  # of a penalty over its multiplier; above 1, breaking a constraint never pays
 PATIENCE = 2  # trials in a row that promise no more than rounding; one more is a stall
 # A constraint with noise of its own is never met to rounding, so a descent that has ended may miss
@@ -69,6 +71,7 @@ class SQP(NamedTuple):
         # The objective may be undefined where a constraint is broken.
         is_usable = xp.isfinite(terms.objective(values)) | state.is_restoring | is_repeat
         is_usable &= (terms.excess(values) < np.inf).all(1)
+        is_usable &= ~self._overshoots(state, values) | state.is_restoring | is_repeat
         return ((self._merit(state, values) < before) | is_repeat) & is_usable & ~state.done
 
     def magnitudes(self, state: Descent) -> Array:
@@ -95,6 +98,24 @@ class SQP(NamedTuple):
         has_stalled = (new.failures > PATIENCE) | (new.trial == new.at.x).all(1)
         last = self._recorded(branch(has_stalled, again, lambda: new))
         return branch(state.done, lambda: state, lambda: last)
+
+    def _overshoots(self, state: Descent, values: Array) -> Array:
+        """Whether the trial misses a limit by much more than the last point lay from it.
+
+        The merit cannot tell, since a constraint has no penalty until a step has pressed on it.
+        This holds only once a feasible point is known.
+        """
+        xp, terms, at = namespace(state.x), self.terms, state.at
+        units, before = relative_units(self.box, at.x), terms.constraints(at.values)
+        length = abs(self.box.displacement(state.trial, at.x, xp) / units).max(1, keepdims=True)
+        reach = length * times(abs(at.jacobian[:, terms.first_constraint :]), units)
+        distance = xp.minimum(abs(before - terms.lower), abs(before - terms.upper))
+        allowed = distance + OVERSHOOT * reach + self._tolerance(at)
+        return (terms.excess(values) > allowed).any(1) & (state.energy < np.inf)
+
+    def _tolerance(self, at: Point) -> Array:
+        """Return by how much each constraint may be missed, for rounding."""
+        return epsilon(self.box) ** 0.7 * at.sizes
 
     def _stepped(self, old: Descent, point: Point) -> Descent:
         xp, box, terms = namespace(old.x), self.box, self.terms
@@ -129,13 +150,18 @@ class SQP(NamedTuple):
     def _aimed(self, state: Descent, bend: Array) -> Descent:
         """Choose the next trial, with `bend` added to the values."""
         xp, box, terms, at = namespace(state.x), self.box, self.terms, state.at
-        region = sqp_model.region(box, terms, at, bend, state.radius)
+        # A small region's own bounds would turn the step aside, and inflate the multipliers. So
+        # the step is aimed within a wide one, and then cut to the radius.
+        region = sqp_model.region(box, terms, at, bend, xp.maximum(state.radius, AIMING_RADIUS))
         gradient, learnt, whole = sqp_model.quadratic(box, terms, at, state.curvature, state.radius)
         move, multipliers, exists = sqp_model.optimal(region, gradient, whole)
+        units = relative_units(box, at.x)
+        move = move * xp.minimum(state.radius / abs(move / units).max(1), 1.0)[:, None]
         exists &= xp.isfinite(terms.objective(at.values))
         weights = state.weights
         if xp is not np or not exists.all():
-            restoring, weights = sqp_model.restoring(region, relative_units(box, at.x), ~exists)
+            near = sqp_model.region(box, terms, at, bend, state.radius)
+            restoring, weights = sqp_model.restoring(near, units, ~exists)
             move = either(exists, move, restoring)
         wanted = MARKUP * abs(multipliers)
         multipliers = either(exists, multipliers, state.multipliers)
@@ -158,7 +184,7 @@ class SQP(NamedTuple):
 
     def _recorded(self, state: Descent) -> Descent:
         xp, at = namespace(state.x), state.at
-        tolerance = epsilon(self.box) ** 0.7 * at.sizes
+        tolerance = self._tolerance(at)
         rough = state.done[:, None] * xp.minimum(ROUGH_SHARE * at.sizes, ROUGH_MISS)
         is_met = (self.terms.excess(at.values) <= xp.maximum(tolerance, rough)).all(1)
         energy = self.terms.penalised(at.values, state.penalties)

@@ -139,6 +139,27 @@ def test_sqp_needs_fewer_steps_than_coordinates_on_a_ball():
     np.testing.assert_allclose(found.x, 0.1, rtol=1e-5)
 
 
+@pytest.mark.parametrize("observations", [20, 10_000])
+@pytest.mark.parametrize("decades", [1, 2, 3])
+def test_sqp_finds_a_profile_limit_from_the_best_fit(decades, observations):
+    """The likelihood is flat there, so the first step knows nothing of the constraint."""
+    random, box = np.random.default_rng(SEED), Box([-30] * 6, 30).astype("f8")
+    stretch = (
+        100 * np.logspace(0, -decades, 6)[:, None] * np.linalg.qr(random.normal(size=(6, 6)))[0]
+    )
+    best = random.uniform(-8, 8, 6)
+
+    def values(x, _):
+        squares = np.sum((stretch @ (x - best)) ** 2)
+        return [x[0], 138 + observations * np.log(1 + squares / observations)]
+
+    method = SQP(box, Terms(np.array([-INF]), np.array([138 + 1.92])))
+    found = descended(method, values, best[None] + 1e-4, steps=260)
+    variance = np.linalg.inv(stretch.T @ stretch)[0, 0]
+    width = np.sqrt(variance * observations * np.expm1(1.92 / observations))
+    assert best[0] - found.x[0, 0] == pytest.approx(width, rel=1e-3)
+
+
 def test_sqp_fits_under_a_constraint():
     best = scipy.optimize.least_squares(lambda b: decay([*b, 2 - b[0]]), [1, 1], **TIGHT).x
     box, starts = boxed([(0, 10), (0, 5), (-5, 5)])

@@ -22,6 +22,7 @@ from pisaa_jax.optimize.local.sqp_model import Point
 FIRST_RADIUS, FRESH_RADIUS = 0.3, 1e-3  # of each coordinate's magnitude; after a stall
 AIMING_RADIUS = 1.0  # of each magnitude: the least region that the quadratic program is given
 OVERSHOOT = 0.01  # of the most that a step of its length changes a constraint, to first order
+LOST = 100  # times the gain: penalties this large show that the multipliers have run away
 MARKUP = 1.5  # of a penalty over its multiplier; above 1, breaking a constraint never pays
 PATIENCE = 2  # trials in a row that promise no more than rounding; one more is a stall
 # A constraint with noise of its own is never met to rounding, so a descent that has ended may miss
@@ -97,7 +98,24 @@ class SQP(NamedTuple):
 
         has_stalled = (new.failures > PATIENCE) | (new.trial == new.at.x).all(1)
         last = self._recorded(branch(has_stalled, again, lambda: new))
+        last = branch(self._is_lost(last), lambda: self._from_feasible(last), lambda: last)
         return branch(state.done, lambda: state, lambda: last)
+
+    def _is_lost(self, state: Descent) -> Array:
+        """Whether the penalties now far outweigh the gain on the best feasible point."""
+        objective = self.terms.objective(state.at.values)
+        paid = self.terms.penalised(state.at.values, state.penalties) - objective
+        least = LOST * abs(state.energy - objective) + dot(
+            state.penalties, self._tolerance(state.at)
+        )
+        return (paid > least) & ~state.done
+
+    def _from_feasible(self, state: Descent) -> Descent:
+        """Begin anew at the best feasible point, with short steps."""
+        radius = namespace(state.x).full_like(state.radius, FRESH_RADIUS)
+        return self.init(state.x)._replace(
+            energy=state.energy, radius=radius, stalled_at=state.stalled_at
+        )
 
     def _overshoots(self, state: Descent, values: Array) -> Array:
         """Whether the trial misses a limit by much more than the last point lay from it.

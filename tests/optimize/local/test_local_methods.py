@@ -115,7 +115,8 @@ def on_a_ball(x, xp):
     ],
 )
 def test_sqp_ends_on_the_active_constraints(lower, upper, best, xp, unit, tolerance):
-    box, starts = boxed([(-3, 2), (-3, 0), (0, 9)], unit, xp)
+    # On the bound y = 0 the ball would have no gradient in y, which can end any local method.
+    box, starts = boxed([(-3, 2), (-3, -0.1), (0, 9)], unit, xp)
     units = np.array([unit, 1 / unit, unit, 1], starts.dtype)
     terms = Terms(*(np.array(limits, starts.dtype) * units[1:] for limits in (lower, upper)))
     found = descended(SQP(box, terms), lambda x, xp: units * on_a_ball(x / unit, xp), starts, xp)

@@ -1,66 +1,118 @@
-"""Whether θ and the other parts pay: the defaults with one removed, at equal evaluations.
+"""What each phase and each special rule of the search is worth: the portfolio's scores with the
+defaults, and with that part switched off, on the suites where it takes part.
 
-A cell is the mean distance above the best known energy with its standard error, and the runs that
-reach it. Each cell runs in a process of its own, on one core.
+Budgets are in evaluations. A gain is the mean over the same runs, with its standard error.
 """
 
 import argparse
 import multiprocessing
+import pkgutil
+import time
+import warnings
 
 import numpy as np
 
-from benchmarks import common, suite
-
-NEAR = 0.002
-
-
-def no_theta():
-    import pisaa_jax as pj
-    from pisaa_jax.optimize import searching, walkers
-
-    searching.GENTLE_GAIN, walkers.GAIN = pj.schedules.gain(high=0.0), 0.0
+import pisaa_jax as pj
+from benchmarks import common, portfolio
 
 
-def no_walkers():
-    from pisaa_jax.optimize import schedule
-
-    schedule.could_use_walkers = lambda context: False
+def always(value):
+    return lambda *_, **__: value
 
 
-def no_anneal():
-    from pisaa_jax.optimize import annealing
-
-    annealing.Anneal.begin = annealing.Quench.begin = lambda phase, context: False
+def phase(name):
+    return {f"phases.{name}.begin": always(False)}
 
 
-PARTS = {"defaults": tuple, "no θ": no_theta, "no walkers": no_walkers, "no anneal": no_anneal}
+def uniform(*arguments):
+    return pkgutil.resolve_name("pisaa_jax.optimize.starts.uniform")(*arguments)
 
 
-def cell(name, part, seeds, evaluations):
-    import pisaa_jax as pj
+NO_GAIN = pj.schedules.gain(high=0.0)
+# Each part: what to replace under `pisaa_jax.optimize` to switch it off, and the suites to run.
+PARTS = {
+    "coordinate search": (phase("coordinate_search.CoordinateSearch"), "bbob_short integers"),
+    "multistart": (phase("descents.Multistart"), "bbob_short regressions constrained"),
+    "topography": (phase("topography.Topography"), "gkls niching regressions"),
+    "hops": (phase("descents.Hops"), "regressions verdicts"),
+    "global CMA-ES": (phase("cma_es.GlobalCMA"), "bbob_short bbob_long"),
+    "differential evolution": (phase("evolution.Evolution"), "spacecraft"),
+    "basin hopping": (phase("basin_hopping.BasinHopping"), "folds"),
+    "quench": (phase("annealing.Quench"), "tours"),
+    "anneal": (phase("annealing.Anneal"), "folds"),
+    "polish": (phase("descents.Polish"), "bbob_short constrained"),
+    "local CMA-ES": (phase("cma_es.LocalCMA"), "bbob_short integers"),
+    "refinement": (phase("annealing.Refinement"), "networks"),
+    "penalties": ({"penalties.RaisePenalties.begin": always(False)}, "constrained"),
+    "noise test": (phase("start.NoiseTest"), "noisy single_precision"),
+    "averaging": (phase("noise.Averaging"), "noisy"),
+    "more effort for the leader": ({"schedule.LEAD": 1}, "bbob_short bbob_long niching"),
+    "starts over decades": ({"starts.over_decades": uniform}, "regressions"),
+    "giving up a descent": (
+        {"phases.descents.HOPELESS": 0, "phases.descents.CRAWLING": 0},
+        "bbob_short regressions",
+    ),
+    "ending at a known minimum": (
+        {"phases.descents.Descents._have_arrived": always(False)},
+        "bbob_short regressions niching",
+    ),
+    "bold first steps": ({"local.methods.BOLDNESS": 1.0}, "bbob_short"),
+    "several step lengths at once": ({"speculation.pays": always(False)}, "pools"),
+    "skipping known basins": (
+        {"phases.topography._in_known_basin": lambda _, x, __: np.zeros(len(x), bool)},
+        "niching",
+    ),
+    "a focused grid": ({"phases.coordinate_search.FOCUS": 1}, "bbob_short bbob_long"),
+    "giving up a Gaussian": (
+        {"phases.cma_es.HOPELESS": 0, "phases.cma_es.CONTRACTED": 0},
+        "bbob_short bbob_long",
+    ),
+    "Gaussians near the best": (
+        {"phases.cma_es.GlobalCMA._near_the_best": lambda self, now: self._anywhere(now)},
+        "bbob_short bbob_long",
+    ),
+    "Gaussians in other funnels": (
+        {"phases.cma_es.GlobalCMA._in_another_funnel": always(None)},
+        "verdicts",
+    ),
+    "evolution between good ends": ({"phases.evolution.SPANNED": 0}, "spacecraft"),
+    "measuring the resolution": ({"phases.descents._measure_resolution": always(None)}, "verdicts"),
+    "lowering the temperature": ({"ladder.checked_scale": lambda _, __, scale: scale}, "tours"),
+    "selection among chains": ({"phases.annealing.REPLACED": 0}, "tours"),
+    "θ in the anneal": ({"searching.GENTLE_GAIN": NO_GAIN}, "tours"),
+    "θ in basin hopping": ({"hopping.GAIN": 0.0}, "folds"),
+}
 
-    PARTS[part]()
-    problem, best = suite.problem(name), suite.best_known(name)
-    keywords = {"max_evaluations": evaluations, "replicates": 1, "target": best + NEAR}
-    gaps = (
-        np.array([pj.minimize(problem, seed=300 + n, **keywords).fun for n in range(seeds)]) - best
-    )
-    error = gaps.std(ddof=1) / seeds**0.5
-    return f"{gaps.mean():.3f} ± {error:.3f}, {np.sum(gaps <= NEAR)} of {seeds}"
+
+def scores(part, suite, first):
+    """In a process of its own, so that nothing has to be put back."""
+    for path, replacement in PARTS[part][0].items() if part else ():
+        owner, name = f"pisaa_jax.optimize.{path}".rsplit(".", 1)
+        getattr(pkgutil.resolve_name(owner), name)
+        setattr(pkgutil.resolve_name(owner), name, replacement)
+    with warnings.catch_warnings(action="ignore"):
+        return np.array(getattr(portfolio, suite)(first), float), time.process_time()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["AB 2-D 21", "Lennard-Jones 38"])
-    parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--evaluations", type=float, default=4e6)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--first", type=int, default=4, help="instance; 1 to 3 are for tuning")
+    parser.add_argument("--processes", type=int, default=common.cores())
     given = parser.parse_args()
-    common.print_header("Problem", *given.parts)
-    with multiprocessing.get_context("spawn").Pool(common.cores(), maxtasksperchild=1) as pool:
-        for name in given.names:
-            runs = [(name, part, given.seeds, given.evaluations) for part in given.parts]
-            common.print_row(name, *pool.starmap(cell, runs, 1))
+    cells = [(part, suite) for part in given.parts for suite in PARTS[part][1].split()]
+    common.print_header("Part", "Suite", "With", "Without", "Gain", "CPU seconds")
+    with multiprocessing.get_context("spawn").Pool(given.processes, maxtasksperchild=1) as pool:
+        jobs = {}
+        for part, suite in cells:
+            for cell in {(None, suite), (part, suite)} - set(jobs):
+                jobs[cell] = pool.apply_async(scores, (*cell, given.first))
+        for part, suite in cells:
+            (whole, _), (without, seconds) = jobs[None, suite].get(), jobs[part, suite].get()
+            gains = whole - without
+            gain = f"{gains.mean():+.3f} ± {gains.std(ddof=1) / len(gains) ** 0.5:.3f}"
+            means = (f"{each.mean():.3f}" for each in (whole, without))
+            common.print_row(part, suite, *means, gain, f"{seconds:.0f}")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ import numpy as np
 
 import pisaa_jax as pj
 from benchmarks import common
-from pisaa_jax.optimize import basin_hopping, chains, schedule, searching
+from pisaa_jax.optimize import chains, programs, searching
+from pisaa_jax.optimize.phases import basin_hopping
 from pisaa_jax.runtime import device_pool, memory, settings
 from pisaa_jax.xla import compiling, lane_rules, platforms
 
@@ -79,7 +80,7 @@ def as_on_an_accelerator():
         device_pool.block_size,
         compiling.unbatched,
     )
-    could_use_chains = schedule.could_use_chains
+    useful = programs.useful
 
     def chosen(objective, options, _):
         sizes.append(choose(objective, dataclasses.replace(options, **unlimited), devices))
@@ -99,16 +100,16 @@ def as_on_an_accelerator():
             idled.append(chains.compile_ahead(context)())
             if context.configuration.terms is None:
                 basin_hopping.compile_ahead(context)()
-        return could_use_chains(context)
+        return useful(context)
 
     unlimited, idled = {"max_evaluations": None, "seed": 0}, []
     with (
         mock.patch.object(settings, "choose_sizes", chosen),
         mock.patch.object(device_pool, "block_size", lambda _, *a: block_size(devices, *a)),
         mock.patch.object(compiling, "unbatched", recorded),
-        mock.patch.object(searching, "narrow_sizes", lambda *_: None),
+        mock.patch.object(searching, "narrowed", lambda _, options: options),
         mock.patch.object(lane_rules, "platform_of", lambda: "gpu"),
-        mock.patch.object(schedule, "could_use_chains", with_loops),
+        mock.patch.object(programs, "useful", with_loops),
         warnings.catch_warnings(action="ignore"),
     ):
         yield sizes, TRACED

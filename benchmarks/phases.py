@@ -14,7 +14,8 @@ from benchmarks import common
 from benchmarks.speed import alone
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.surrogate import surrogate
-from pisaa_jax.optimize import basin_hopping, walkers
+from pisaa_jax.optimize import hopping
+from pisaa_jax.optimize.phases import basin_hopping
 from pisaa_jax.optimize.plan import Searcher
 from pisaa_jax.runtime.device_pool import cores
 from pisaa_jax.xla.compiling import outermost_jit
@@ -69,24 +70,24 @@ def phases():
                 common.print_row(name, phase, f"{share:.0%}", f"{evaluations[phase] / took:,.0f}")
 
 
-def hopping(windows=100):
+def rates(windows=100):
     """Nanoseconds for each point, on all cores."""
     columns = "Energy, ns", "With gradient", "In basin hopping", "Of the energy's rate"
     common.print_header("Problem", *columns, "Of the gradient's")
-    program, count = outermost_jit(walkers.run), basin_hopping.WALKERS
+    program, count = outermost_jit(hopping.run), basin_hopping.POPULATION
     for length, dim in (21, 2), (55, 2), (55, 3):
         problem = pj.pisaa(pj.problems.ab_protein(length, dim)).problem
         size, other = problem.space.lower.size, surrogate(problem)
         points = np.random.default_rng(0).uniform(0, 6, (count, size)).astype(np.float32)
         x = np.stack([other.embedded(problem, point) for point in points], 1)
-        first = walkers.init(other, x, np.ones(2, "u4"))
+        first = hopping.init(other, x, np.ones(2, "u4"))
         given = other, Lanes(-1), np.float32(0.3), first, windows
 
         def hop(_, given=given):
             return jax.block_until_ready(program(*given))
 
         took = common.fastest(lambda hop=hop: common.on_all_cores(hop, cores()))
-        step = 1e9 * took / (cores() * windows * walkers.WINDOW * count)
+        step = 1e9 * took / (cores() * windows * hopping.WINDOW * count)
         energy = alone(problem.evaluate, size, count)
         gradient = alone(jax.value_and_grad(problem.evaluate), size, count)
         times = (f"{each:.0f}" for each in (energy, gradient, step))
@@ -96,5 +97,5 @@ def hopping(windows=100):
 
 if __name__ == "__main__":
     common.print_machine()
-    for table in sys.argv[1:] or ("phases", "hopping"):
+    for table in sys.argv[1:] or ("phases", "rates"):
         globals()[table]()

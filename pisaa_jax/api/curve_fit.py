@@ -175,7 +175,7 @@ def _with_guess(
     """The arguments with `x0` from the data and with the budget that is left; and what it cost."""
     budget, began, calls = Options.among(given).budget, time.monotonic(), 0
     # A run that was saved before starts were guessed goes on from the start that it had.
-    has_old_start = resuming.saved_settings(given["checkpoint"]).get("x0") == resuming._digest(
+    has_old_start = resuming.saved_settings(given["checkpoint"]).get("x0") == resuming.digest(
         given["x0"]
     )
     if has_old_start or np.iscomplexobj(curve.y):

@@ -127,6 +127,4 @@ def solved(task: str, given: dict[str, Any]) -> Result:
         if is_fit
         else read(**arguments)
     )
-    if given.get("is_quiet") and objective.host is not None:
-        objective.host.warning = None
     return solve(objective, options, call, started)

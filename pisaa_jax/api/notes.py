@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pisaa_jax.api.messages import MESSAGES
-from pisaa_jax.api.summary import Statistics
+from pisaa_jax.api.summary import Statistics, brief
 from pisaa_jax.objective.objective import Objective
 from pisaa_jax.optimize.state import Noise, Search
 from pisaa_jax.optimize.verdict import Evidence
@@ -103,11 +103,16 @@ def of_hindrances(
     objective: Objective, search: Search, statistics: Statistics, evidence: Evidence
 ) -> list[str]:
     found = []
+    if (place := search.record.unbounded_at) is not None:
+        found.append(
+            f"The objective was minus infinity at {brief(objective.decode(place))}, so it may have "
+            "no minimum. Such points were left out. If that value marks a failure, return NaN."
+        )
     if objective.differentiable and search.steepness == 0:
         found.append("The gradient was zero or NaN wherever it was tried, so it was not relied on.")
     elif objective.box and not (objective.differentiable or objective.host):
         found.append("JAX cannot differentiate the objective, so no gradient was used.")
-    share = search.invalid / max(search.evaluations, 1) * (evidence.agreeing < 2)
+    share = search.record.invalid / max(search.evaluations, 1) * (evidence.agreeing < 2)
     if search.chains is not None:
         share = max(share, search.chains.counts[2].sum() / max(statistics.proposed.sum(), 1))
     if share > HAMPERING:

@@ -11,9 +11,9 @@ from pisaa_jax.core import schedules
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.objective.objective import Objective
 from pisaa_jax.optimize import chains, ladder, verdict
-from pisaa_jax.optimize.annealing import useful_rates
-from pisaa_jax.optimize.archive import Finish, Minimum
+from pisaa_jax.optimize.archive import Archive, Finish, Minimum
 from pisaa_jax.optimize.configuration import Configuration
+from pisaa_jax.optimize.phases.annealing import useful_rates
 from pisaa_jax.optimize.state import Search
 from pisaa_jax.runtime.clock import INTERRUPTIONS
 from pisaa_jax.runtime.options import Options
@@ -57,9 +57,8 @@ def ending(
     was_late: bool,
 ) -> Ending:
     (points, energies), host, noise = search.bests(), objective.host, search.noise
-    if (
-        host is not None and host.best_energy < energies.min()
-    ):  # it also saw any step that was dropped
+    # The host also saw any step that was dropped.
+    if host is not None and host.best_energy < energies.min():
         points[energies.argmin()], energies[energies.argmin()] = host.best_x, host.best_energy
     for row, x in enumerate(points):
         exact = objective.problem.exact_energy(x) if np.isfinite(energies[row]) else None
@@ -69,17 +68,17 @@ def ending(
         evidence = verdict.Evidence()
         if noise.values.size:
             points[:], energies[:] = noise.x, noise.values.mean()
-    minima = _nearest_first(configuration, search)
-    if (
-        minima
-        and minima[0] is not search.archive.minima[0]
-        and search.archive.best_energy <= energies.min() + search.archive.tolerance(energies.min())
-    ):
-        points[energies.argmin()] = minima[0].x
+    minima = [*search.archive.minima]
+    if minima and noise is None:
+        minima, points[energies.argmin()] = _answer_first(
+            configuration, search.archive, points[energies.argmin()], energies.min()
+        )
     x = points[energies.argmin()]
     fun = float(energies.min())
     evaluations = host.evaluations if host else search.evaluations
-    is_infeasible = fun == math.inf and configuration.is_constrained and search.closest is not None
+    is_infeasible = (
+        fun == math.inf and configuration.is_constrained and search.record.closest is not None
+    )
     has_begun = (
         search.iterations > 0
         or bool(search.archive.minima)
@@ -105,7 +104,7 @@ def ending(
     ]
     finished = [m for m in minima[1:] if m.finish > Finish.ABANDONED] if noise is None else []
     return Ending(
-        search.closest[0] if is_infeasible and search.closest else x,
+        search.record.closest if is_infeasible else x,
         fun,
         points,
         energies,
@@ -113,7 +112,7 @@ def ending(
         evidence.agreeing or int(fun < math.inf and noise is None),
         search.iterations,
         evaluations,
-        np.vstack([*(row for row in search.records if row[1] < search.evaluations), now]),
+        np.vstack([*(row for row in search.trace if row[1] < search.evaluations), now]),
         reason,
         message,
         success,
@@ -183,23 +182,31 @@ def result(objective: Objective, ending: Ending) -> Result:
     )
 
 
-def _nearest_first(configuration: Configuration, search: Search) -> list[Minimum]:
-    """Of the minima that are equally deep, the one nearest to `x0` is the answer."""
-    minima = [*search.archive.minima]
-    if configuration.x0 is None or not (configuration.is_box and minima and search.noise is None):
-        return minima
-    start, box = np.atleast_2d(configuration.x0)[0], configuration.box
-    nearest = min(
-        search.archive.levels()[0],
-        key=lambda minimum: np.abs(box.displacement(minimum.x, start, np)).sum(),
-    )
-    return sorted(minima, key=lambda minimum: minimum is not nearest)
+def _answer_first(
+    configuration: Configuration, archive: Archive, x: np.ndarray, energy: float
+) -> tuple[list[Minimum], np.ndarray]:
+    """Return the minima with the answer's first, and the answer. Of minima that are equally deep,
+    that is the one nearest to `x0`, or else the one at the best point `x`."""
+    equal = archive.levels()[0]
+
+    def nearest(point: np.ndarray) -> Minimum:
+        points = np.array([minimum.x for minimum in equal])
+        gaps = configuration.box.displacement(points, point, np) if is_box else points != point
+        return equal[np.abs(gaps).reshape(len(equal), -1).sum(1).argmin()]
+
+    is_box = configuration.is_box
+    first = found = nearest(x)
+    is_level = archive.best_energy <= energy + archive.tolerance(energy)
+    if configuration.x0 is not None and is_box and is_level:
+        first = nearest(np.atleast_2d(configuration.x0)[0])
+    minima = sorted(archive.minima, key=lambda minimum: minimum is not first)
+    return minima, x if first is found else first.x
 
 
 def _statistics(configuration: Configuration, search: Search) -> summary.Statistics:
     now = search.chains or chains.first(configuration, math.inf)
     seen = now.state.seen | (search.chains is None)
-    counts = now.counts[0], now.counts[1], int(now.counts[2].sum()) + search.invalid
+    counts = now.counts[0], now.counts[1], int(now.counts[2].sum()) + search.record.invalid
     return summary.statistics(configuration.algorithm, now.state.theta, seen, now.visits, *counts)
 
 

@@ -1,6 +1,5 @@
 """Run a search, and hold its answer against the user's own function."""
 
-import copy
 import dataclasses
 import math
 
@@ -32,7 +31,7 @@ EXACT_SHARE, MOST_EXACT, MOST_EXACT_SECONDS = 0.02, 2000, 0.7
 def solve(objective: Objective, options: Options, call: Call, started: float) -> Result:
     if options.temperature is not None and not options.has_budget:
         own = int(getattr(options.temperature, "iterations", DEFAULT_ITERATIONS))
-        options.iterations, options.is_ceiling = min(own, options.iterations or own), False
+        options = options.replace(iterations=min(own, options.iterations or own), is_ceiling=False)
     if objective.is_traced:
         from pisaa_jax.api.traced import minimize_traced  # an ordinary call need not load it
 
@@ -60,8 +59,8 @@ def _more_exactly(
     objective: Objective, options: Options, call: Call, started: float, first: Ending
 ) -> Ending:
     """On a more exact path: search again if there is no budget, and else only descend."""
-    options, only_descends = copy.copy(options), options.has_budget or first.reason == "target"
-    options.checkpoint, options.progress = None, False
+    only_descends = options.has_budget or first.reason == "target"
+    options = options.replace(checkpoint=None, progress=False)
     known = (
         Minimum(first.x, -math.inf, (0,)),
         *(minimum._replace(origins=(0,)) for minimum in first.minima[1:4]),
@@ -70,7 +69,7 @@ def _more_exactly(
         return outcome.after(
             first, _search(objective, options, call, started, first.evaluations, known)
         )
-    options.max_time = options.callback = options.temperature = options.target = None
+    options = options.replace(max_time=None, callback=None, temperature=None, target=None)
     second = _search(
         objective, options, call, started, first.evaluations, known[:1], only_descends=True
     )
@@ -86,8 +85,7 @@ def _search(
     known: tuple[Minimum, ...] = (),
     only_descends: bool = False,
 ) -> Ending:
-    options = copy.copy(options)
-    searching.narrow_sizes(objective, options)
+    options = searching.narrowed(objective, options)
     with running(objective, options, started) as run:
         kept = _set_aside(objective, options, run, earlier, only_descends)
         searcher = searcher_for(objective, options, run)
@@ -171,7 +169,7 @@ def _evaluated_again(objective: Objective, arrays: Arrays) -> Arrays:
             shape = arrays[energy].shape
             points = arrays[x].reshape(-1, *arrays[x].shape[len(shape) :])
             new[energy] = resuming.energies(objective, points).reshape(shape)
-    return arrays | new
+    return {name: array for name, array in arrays.items() if name != "work_layout"} | new
 
 
 def _refiner(problem: Problem, clock: Clock) -> Refine:

@@ -47,8 +47,8 @@ class Answer(NamedTuple):
 def minimize_traced(objective: Objective, options: Options) -> Result:
     """The budget is always spent. The caller's batch, not more replicates, should fill a device."""
     _check(options)
-    searching.narrow_sizes(objective, options)
-    options.replicates = options.replicates or 1
+    options = searching.narrowed(objective, options)
+    options = options.replace(replicates=options.replicates or 1)
     configuration = searching.configured(
         objective, options, settings.choose_sizes(objective, options, default_devices())
     )

@@ -18,7 +18,7 @@ class Surrogate:
     problem: Problem
 
     is_exact: ClassVar[bool] = True
-    warmth: ClassVar[float] = 1.0  # its walkers' temperature, in units of the scale
+    temperature: ClassVar[float] = 1.0  # of basin hopping in it, in units of the scale
     perturbations: ClassVar[int] = 0  # of its own, which replace the general ones
 
     def embedded(self, real: Problem, x: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,17 @@ class Exhausted(Exception):
     """The limit on evaluations was reached. What fitted within it was evaluated."""
 
 
+class Record(NamedTuple):
+    """What is worth keeping of all the points that have been evaluated."""
+
+    x: np.ndarray = np.zeros(0)  # the lowest that is feasible
+    energy: float = math.inf
+    closest: np.ndarray | None = None  # the one that violates the constraints least
+    violation: float = math.inf
+    invalid: int = 0  # those whose value was NaN or minus infinity
+    unbounded_at: np.ndarray | None = None  # one whose value was minus infinity
+
+
 class Evaluator:
     """Points are rows, as they are searched. Values are float64, and a gradient counts as one.
 
@@ -46,12 +57,9 @@ class Evaluator:
     ) -> None:
         self.problem, self.host = problem, objective.host
         self.terms: Terms | None = problem.terms if isinstance(problem, Composite) else None
-        self.spent, self.limit, self.invalid = 0, math.inf, 0
+        self.spent, self.limit, self.record = 0, math.inf, Record()
+        self.surveyed = 0  # of `spent`: a sample that says nothing of how long the run will be
         self.penalties = np.ones(len(self.terms.lower) if self.terms else 0)
-        self.best_x: np.ndarray | None = None  # the lowest point seen that is feasible
-        self.best_energy = math.inf
-        self.closest: np.ndarray | None = None  # the least violating one
-        self.violation = math.inf
         self._one, self._x64, self._errors = individual(problem), objective.x64, np.geterr()
         self._placed = list(placed) or [problem]
 
@@ -61,13 +69,14 @@ class Evaluator:
         steps = jaxprs.equations(program.code.jaxpr) if program else ()
         # A callback would see the copies that fill a batch.
         self._is_observed = any(s.effects or "callback" in s.primitive.name for s in steps)
-        self._derivative_cost = self.operations * (1 + self._one.size if self.terms else 3)
+        passes = 1 + min(self._one.size, self.terms.size) if self.terms else 3
+        self.derivative_operations = self.operations * passes
 
     @property
     def side_by_side(self) -> int:
         """The descents that should step together."""
-        is_threaded = self._derivative_cost * self._descents >= THREADED_OPERATIONS
-        count = self._width(self._derivative_cost, MOST_DESCENTS)
+        is_threaded = self.derivative_operations * self._descents >= THREADED_OPERATIONS
+        count = self._width(self.derivative_operations, MOST_DESCENTS)
         return count * (min(len(self._placed), 8) if is_threaded else 1)
 
     def energies(self, points: np.ndarray) -> np.ndarray:
@@ -107,13 +116,13 @@ class Evaluator:
 
     def offer(self, x: np.ndarray, energy: float) -> None:
         """A feasible point that was evaluated elsewhere."""
-        if -math.inf < energy < self.best_energy:
-            self.best_x, self.best_energy = np.array(x), float(energy)
+        if -math.inf < energy < self.record.energy:
+            self.record = self.record._replace(x=np.array(x), energy=float(energy))
 
     @property
     def _descents(self) -> int:
         """In one call. Fewer than step together, or the last few would pay for a full batch."""
-        return self._width(self._derivative_cost, MOST_DESCENTS, CALL_OPERATIONS / 16)
+        return self._width(self.derivative_operations, MOST_DESCENTS, CALL_OPERATIONS / 16)
 
     def _width(self, operations: float, most: int, each_call: float = CALL_OPERATIONS) -> int:
         fewest = min(FEWEST_POINTS, ROOMY_OPERATIONS / operations)
@@ -148,18 +157,23 @@ class Evaluator:
             if len(terms.lower):
                 violations = terms.excess(values).max(1)
                 energies = np.where(violations == 0, energies, np.inf)
-                if (least := violations.min()) < self.violation:
-                    self.closest, self.violation = rows[violations.argmin()].copy(), float(least)
+                if (least := violations.min()) < self.record.violation:
+                    closest = rows[violations.argmin()].copy()
+                    self.record = self.record._replace(closest=closest, violation=float(least))
         if not energies.min() > -np.inf:
-            self.invalid += len(rows) - int(np.count_nonzero(energies > -np.inf))
+            invalid = self.record.invalid + len(rows) - int(np.count_nonzero(energies > -np.inf))
+            self.record = self.record._replace(invalid=invalid)
+            for row in rows[energies == -np.inf][:1]:
+                self.record = self.record._replace(unbounded_at=row)
             energies = np.where(energies > -np.inf, energies, np.inf)
         self.offer(rows[best := energies.argmin()], energies[best])
 
     def _run(self, function: Program, rows: np.ndarray) -> tuple[np.ndarray, ...]:
         is_derivative = function is derivatives
-        cost = self._derivative_cost if is_derivative else self.operations
+        cost = self.derivative_operations if is_derivative else self.operations
         width = self._descents if is_derivative else self._width(cost, MOST_POINTS)
-        program = _compiled(function, (self.spent + LEAST_RUN) * cost < BRIEF_OPERATIONS)
+        is_brief = (self.spent - self.surveyed + LEAST_RUN) * cost < BRIEF_OPERATIONS
+        program = _compiled(function, is_brief)
         count, calls = len(rows), -(-len(rows) // width)
         rows = rows[np.minimum(np.arange(calls * width), count - 1)]
 

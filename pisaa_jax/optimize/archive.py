@@ -4,9 +4,10 @@ A search gets a number, its origin, when it starts from random points. Whatever 
 results inherits that number, and so is no new evidence.
 """
 
+import bisect
 import dataclasses
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +15,15 @@ import numpy as np
 from pisaa_jax.core.spaces import Box, Discrete
 from pisaa_jax.optimize.local.differences import magnitude
 
-MOST_MINIMA, MOST_ELEMENTS = 64, 2**22
+MOST_MINIMA = 1000  # the lowest are kept
+MOST_ELEMENTS = 2**22  # in all of them, so that fewer are kept of large individuals
 MOST_ORIGINS = 32  # that are remembered for one minimum
 SAME_POINT = 1e-3  # of its magnitude, in every coordinate
 SAME_VALUE = 1e-5  # of itself, or less where an offset makes it large
 # Of the fall from a random point:
 SAME_DEPTH, NEARLY_AS_DEEP = 1e-6, 1e-3
+
+Energies = Callable[[np.ndarray], np.ndarray]
 
 
 class Finish(enum.IntEnum):
@@ -46,13 +50,20 @@ class Archive:
     epsilon: float = 0.0
     typical: float = np.inf  # the energy of a random point
     resolution: float = 0.0  # how much the energy changes when the best point is nudged
+    resolved_at: float = np.inf  # the best energy when that was measured
+    ignores_order: bool = False  # in a fit, like terms that swap their parameters are one answer
 
     @property
     def best_energy(self) -> float:
         return self.minima[0].energy if self.minima else np.inf
 
     def fall(self, energy: float) -> float:
+        """Return how far `energy` lies below a random point's, which sets the function's scale."""
         return abs(self.typical - energy) if abs(self.typical - energy) < np.inf else abs(energy)
+
+    def nearly_as_deep(self, energy: float) -> float:
+        """Return how far above `energy` an unfinished descent to the same minimum may stop."""
+        return NEARLY_AS_DEEP * self.fall(energy)
 
     def tolerance(self, energy: float) -> float:
         """Smooth minima closer than this to `energy` are equally deep."""
@@ -83,35 +94,42 @@ class Archive:
         self,
         space: Box | Discrete,
         new: Minimum,
-        energies: Callable[[np.ndarray], np.ndarray] | None = None,
-    ) -> None:
-        """Enter a search's end. `energies` can show two tied points to lie in one flat valley."""
+        energies: Energies | None = None,
+    ) -> bool:
+        """Enter a search's end, and return whether it is a new minimum. `energies` can show two
+        tied points to lie in one flat valley."""
         room = int(np.clip(MOST_ELEMENTS // new.x.size, 4, MOST_MINIMA))
         if not new.energy < (self.minima[-1].energy if len(self.minima) >= room else np.inf):
-            return
-        match = self._same_point(space, new)
+            return False
+        reach = max(self.tolerance(new.energy), self.nearly_as_deep(new.energy))
+        first = bisect.bisect_left(self.minima, new.energy - reach, key=_energy)
+        near = self.minima[first : bisect.bisect(self.minima, new.energy + reach, key=_energy)]
+        match = self._same_point(space, near, new) if near else None
         if match is None and energies is not None and isinstance(space, Box):
-            match = self._same_valley(space, new, energies)
+            match = self._same_valley(space, near, new, energies)
         kept = [old for old in self.minima if old is not match and not _is_superseded(old, new)]
-        kept.append(new if match is None else self._merged(match, new))
-        self.minima = tuple(sorted(kept, key=lambda minimum: minimum.energy)[:room])
+        bisect.insort(kept, new if match is None else self._merged(match, new), key=_energy)
+        self.minima = tuple(kept[:room])
+        return match is None
 
-    def _same_point(self, space: Box | Discrete, new: Minimum) -> Minimum | None:
-        reach = max(self.tolerance(new.energy), NEARLY_AS_DEEP * self.fall(new.energy))
-        near = [old for old in self.minima if abs(old.energy - new.energy) <= reach]
-        if not near:
-            return None
+    def _same_point(
+        self, space: Box | Discrete, near: Sequence[Minimum], new: Minimum
+    ) -> Minimum | None:
         points = np.array([old.x for old in near])
         if isinstance(space, Box):
             is_same = are_close(space, points, new.x)
+            if self.ignores_order and not is_same.any():
+                reordered = np.sort(points)[:, new.x.argsort().argsort()]
+                is_same = are_close(space, reordered, new.x)
+                is_same &= [self.are_tied(old, new) or not new.finish for old in near]
         else:
             is_same = (points == new.x).reshape(len(near), -1).all(1)
         return near[is_same.argmax()] if is_same.any() else None
 
     def _same_valley(
-        self, box: Box, new: Minimum, energies: Callable[[np.ndarray], np.ndarray]
+        self, box: Box, near: Sequence[Minimum], new: Minimum, energies: Energies
     ) -> Minimum | None:
-        if not (tied := [old for old in self.minima if self.are_tied(old, new)]):
+        if not (tied := [old for old in near if self.are_tied(old, new)]):
             return None
         shifts = box.displacement(np.array([old.x for old in tied]), new.x, np)
         nearest = np.abs(shifts).sum(1).argmin()
@@ -141,6 +159,10 @@ def hits(minima: list[Minimum]) -> int:
     """The independent searches that reached any of these."""
     named = [origin for minimum in minima for origin in minimum.origins]
     return sum(minimum.hits for minimum in minima) - len(named) + len(set(named))
+
+
+def _energy(minimum: Minimum) -> float:
+    return minimum.energy
 
 
 def _is_superseded(old: Minimum, new: Minimum) -> bool:

@@ -19,6 +19,7 @@ from pisaa_jax.core.state import LAP, State
 from pisaa_jax.core.step import choose_move
 from pisaa_jax.optimize import starts
 from pisaa_jax.optimize.configuration import Configuration
+from pisaa_jax.optimize.phases.start import MOST_DRAWS, first_energies
 from pisaa_jax.optimize.state import Chains, Context
 from pisaa_jax.runtime.plan import Budget
 from pisaa_jax.xla.compiling import outermost_jit
@@ -60,12 +61,12 @@ def restarted(context: Context, chains: Chains, holds_x0: bool) -> Chains:
         )
         origins = order % configuration.replicates
     owners = origins.repeat(shape[1])
-    energy = starts.first_energies(context, x, owners)
-    for _ in range(starts.REDRAWS):
+    energy = first_energies(context, x, owners)
+    for _ in range(MOST_DRAWS):
         if (lost := np.isinf(energy)).mean() <= 0.5 or context.left.evaluations < 20 * len(x):
             break
         x[lost] = _drawn(context, shape)[lost]
-        energy[lost] = starts.first_energies(context, x[lost], owners[lost])
+        energy[lost] = first_energies(context, x[lost], owners[lost])
     x, energy = x.reshape(*shape, *x.shape[1:]), energy.reshape(shape)
     for points, values in zip(x, energy, strict=True):
         if (lost := np.isinf(values)).any() and not lost.all():

@@ -62,6 +62,15 @@ class Configuration:
         return self.terms is not None and len(self.terms.lower) > 0
 
     @property
+    def is_fit(self) -> bool:
+        return self.terms is not None and self.terms.residuals > 0
+
+    @property
+    def is_scarce(self) -> bool:
+        """Whether there is a budget, and one so low that only the best minimum gets finished."""
+        return self.is_low_budget and not self.stops_by_itself
+
+    @property
     def chains(self) -> int:
         return self.replicates * self.population
 

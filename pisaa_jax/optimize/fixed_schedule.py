@@ -24,16 +24,17 @@ from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import State
 from pisaa_jax.core.step import choose_move
 from pisaa_jax.objective import evaluator
-from pisaa_jax.optimize import annealing, gaussians, ladder, penalties, starts
+from pisaa_jax.optimize import ladder, penalties, starts
 from pisaa_jax.optimize.configuration import Configuration
-from pisaa_jax.optimize.descents import FEW_COORDINATES
 from pisaa_jax.optimize.local import cma, differences, sqp
 from pisaa_jax.optimize.local.arrays import either, epsilon
 from pisaa_jax.optimize.local.methods import Lanes, local_method
+from pisaa_jax.optimize.phases import annealing, cma_es
 from pisaa_jax.runtime.plan import Budget
 from pisaa_jax.xla.jaxprs import is_traced
 
 LANES = 16
+FEW_COORDINATES = 6  # with more, random points are too far apart for screening to show much
 FIRST_POINTS = 32  # that set the penalties
 # Of the budget, with many coordinates:
 CMA_SHARE, CHAINS_SHARE = 0.3, 0.4
@@ -197,7 +198,7 @@ def _contracted(configuration: Configuration, key: Array, evaluations: float) ->
     """One run of CMA-ES, as large as the evaluations allow."""
     box, size, problem = configuration.box, configuration.dimension, configuration.algorithm.problem
     affordable = evaluations / cma.generations(size) / 1.5
-    samples = int(np.clip(affordable, cma.usual_samples(size), gaussians.MOST_SAMPLES))
+    samples = int(np.clip(affordable, cma.usual_samples(size), cma_es.MOST_SAMPLES))
     generations = int(min(evaluations / samples, 10 * cma.generations(size)))
 
     def generation(
@@ -218,7 +219,7 @@ def _contracted(configuration: Configuration, key: Array, evaluations: float) ->
         )
 
     mean = _uniform(configuration, _random(key, 2), 1)[0]
-    first = cma.init(mean, gaussians.GLOBAL_SPREAD), mean, jnp.asarray(np.inf, mean.dtype)
+    first = cma.init(mean, cma_es.GLOBAL_SPREAD), mean, jnp.asarray(np.inf, mean.dtype)
     return lax.fori_loop(0, generations, generation, first)[1], generations * samples
 
 

@@ -9,21 +9,14 @@ from pisaa_jax.optimize.local.arrays import namespace
 from pisaa_jax.optimize.state import Search
 
 HOTTEST, COLDEST = 2.5, 0.12  # times the temperature at which basins start to trap
-BEFORE_HOPPING = 2.0, 0.5  # colder chains only choose between near minima, as hops do better
 # Evidence lowers the scale only when it is this far off, because each measurement is rough.
 FAR_OFF = 10
 LOWEST_MINIMA = 8
 
 
-def ends(
-    configuration: Configuration, scale: Array, stalls: int = 0, hops_follow: bool = False
-) -> tuple[Array, Array]:
-    """The temperatures between which a round cools."""
-    factors = BEFORE_HOPPING if hops_follow else (HOTTEST, COLDEST)
-    high, low, *_ = configuration.algorithm.problem.ladder() or (
-        scale * factors[0],
-        scale * factors[1],
-    )
+def ends(configuration: Configuration, scale: Array, stalls: int = 0) -> tuple[Array, Array]:
+    """Return the temperatures between which a round cools."""
+    high, low, *_ = configuration.algorithm.problem.ladder() or (HOTTEST * scale, COLDEST * scale)
     # In case the scale is too cold, every other stalled round starts hotter.
     high = high * 3.0 ** (min(stalls // 2, 8) * (stalls % 2 == 0))
     return (high, low) if configuration.traits.cooling else (high * (low / high) ** 0.5,) * 2

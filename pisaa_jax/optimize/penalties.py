@@ -32,12 +32,6 @@ def first(terms: Terms, summaries: Array) -> Array:
     return xp.where(typical > 0, MARKUP * xp.where(spread > 0, spread, 1.0) / typical, np.inf)
 
 
-def set_first(context: Context, summaries: np.ndarray) -> None:
-    if context.search.penalties is None and context.configuration.terms is not None:
-        penalties = first(context.configuration.terms, summaries)
-        context.search.penalties = context.evaluator.penalties = penalties
-
-
 @dataclasses.dataclass
 class RaisePenalties(Phase):
     """A point that breaks constraints, and still lies below the best, shows them too low."""
@@ -61,5 +55,7 @@ class RaisePenalties(Phase):
             new = np.maximum(new, MARKUP * search.multipliers)
         if (new > LEAST_RISE * old).any():
             search.penalties = context.evaluator.penalties = new
+            # Every energy that a phase holds is now stale, and a stall makes the chains restart.
+            search.phases, search.stalls = {}, max(search.stalls, 1)
         search.suspects = None
         return False

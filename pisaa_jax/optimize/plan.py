@@ -8,15 +8,18 @@ import numpy as np
 from pisaa_jax.core.algorithm import individual
 from pisaa_jax.objective.evaluator import Evaluator, Exhausted
 from pisaa_jax.optimize import programs, schedule, storing, verdict
-from pisaa_jax.optimize.annealing import Anneal, OwnAnneal, Quench
 from pisaa_jax.optimize.archive import Archive
 from pisaa_jax.optimize.configuration import Configuration
-from pisaa_jax.optimize.state import Context, Refine, Search
+from pisaa_jax.optimize.phases.annealing import OwnAnneal, Refinement
+from pisaa_jax.optimize.phases.descents import Polish
+from pisaa_jax.optimize.phases.start import NoiseTest, Start
+from pisaa_jax.optimize.state import NOTHING, Context, Refine, Search
 from pisaa_jax.runtime.clock import should_pause
 from pisaa_jax.runtime.plan import Arrays, Budget, Executor, Quota, Report
 
 LAST_ROUND = 4  # rounds' worth: with less left, one round takes it all
-TAIL = 5  # with under this part of the effort left after that, no anneal begins
+TAIL = 1 / 5  # of the effort so far: with less left after the last round, no anneal begins
+HOST_EVALUATIONS = 0.5  # that go with each of the chains', where only iterations are limited
 
 
 class Searcher:
@@ -42,7 +45,9 @@ class Searcher:
         configuration, count = self.configuration, self.configuration.replicates
         one, real = individual(configuration.algorithm.problem), configuration.algorithm.rates.dtype
         best = np.zeros((count, *one.shape), one.dtype), np.full(count, np.inf)
-        archive = Archive(epsilon=float(np.finfo(real).eps))
+        terms = configuration.terms
+        fits_data = terms is not None and terms.residuals > configuration.dimension
+        archive = Archive(epsilon=float(np.finfo(real).eps), ignores_order=fits_data)
         return Search(np.random.default_rng(configuration.seed), archive, *best, origins=count)
 
     def step(self, old: Search, quota: Quota) -> Search:
@@ -56,12 +61,7 @@ class Searcher:
                 self._open_phase(context, quota)
             else:
                 self._open_round(context, quota)
-        evaluator = self.evaluator
-        search.evaluations, search.invalid = evaluator.spent, evaluator.invalid
-        if evaluator.closest is not None:
-            search.closest = evaluator.closest, evaluator.violation
-        if evaluator.best_x is not None:
-            search.seen = evaluator.best_x, evaluator.best_energy
+        search.evaluations, search.record = self.evaluator.spent, self.evaluator.record
         if self._has_reached_target(search):
             search.outcome = "target"
         elif search.evaluations >= quota.evaluations:
@@ -80,7 +80,7 @@ class Searcher:
             phase if search.allowance is not None else "schedule",
             search.outcome,
             is_resumable=is_resumable and search.checked is not None,
-            has_begun=lowest < math.inf or (search.checked is not None and phase != "start"),
+            has_begun=lowest < math.inf or (search.checked is not None and phase != Start.name),
         )
 
     def best_x(self, search: Search) -> np.ndarray:
@@ -91,27 +91,24 @@ class Searcher:
         return storing.stored(self.configuration, search)
 
     def refined(self, search: Search) -> Search:
-        """After a time limit, since a discrete problem may gain much from one step of its own."""
+        """Let a discrete problem take one step of its own after a time limit: it may gain much."""
         search = search.copy()
-        context, phase = self._context(search, Quota()), schedule.KINDS["refinement"]()
+        context, phase = self._context(search, Quota()), Refinement()
         if phase.begin(context):
             phase.step(context)
         search.evaluations = self.evaluator.spent
         return search
 
     def _resumed(self, old: Search, quota: Quota) -> Search:
-        """A copy to work on, with the last step's time charged. The evaluator is set to match."""
+        """Copy the search, charge it the last step's time, and set the evaluator to match."""
         search, evaluator = old.copy(), self.evaluator
         if self._seconds_left is not None and quota.seconds_left < math.inf:
             took = Budget(0, 0, max(0.0, self._seconds_left - quota.seconds_left))
             search.used, search.unspent = search.used.plus(took), search.unspent.minus(took)
             search.seconds += took.seconds
         self._seconds_left = None
-        evaluator.spent = search.evaluations
-        evaluator.limit = quota.evaluations
-        evaluator.invalid = search.invalid
-        evaluator.best_x, evaluator.best_energy = search.seen or (None, math.inf)
-        evaluator.closest, evaluator.violation = search.closest or (None, math.inf)
+        evaluator.spent, evaluator.limit = search.evaluations, quota.evaluations
+        evaluator.record, evaluator.surveyed = search.record, search.surveyed
         if search.penalties is not None:
             evaluator.penalties = search.penalties
         return search
@@ -120,8 +117,8 @@ class Searcher:
         budget, chunk = Budget(quota.iterations, quota.evaluations, quota.seconds_left), quota.chunk
         if search.allowance is not None and quota.pace < math.inf:
             chunk = min(chunk, (search.allowance.seconds - search.used.seconds) / quota.pace)
-        is_finishing = not search.queue or schedule.KINDS[search.queue[0][0]] in schedule.FINISHING
-        reserve = Budget(0, 0, 0) if is_finishing else search.reserve
+        is_finishing = not search.queue or schedule.PHASES[search.queue[0][0]] in schedule.FINISHING
+        reserve = NOTHING if is_finishing else search.reserve
         given = self.configuration, self.evaluator, self._executor, search, budget
         return Context(*given, self.evaluator.spent + chunk, quota.pace, reserve, self._refine)
 
@@ -140,68 +137,55 @@ class Searcher:
             effort = effort._replace(seconds=min(effort.seconds, programs.HOST_SECONDS))
         self._fit_round(context, effort)
         has_chains = self._ready.chains and (self.configuration.wants_chains or not search.is_tail)
-        phases = schedule.phases(context, has_chains, self._ready.walkers)
-        search.queue = tuple((k.name, schedule.share(context, k, weight)) for k, weight in phases)
+        phases = schedule.phases(context, has_chains, self._ready.hopping)
+        search.queue = tuple((phase.name, weight) for phase, weight in phases)
 
     def _fit_round(self, context: Context, effort: Budget) -> None:
-        """The last round is stretched to fit, as one long anneal is worth more than two short."""
+        """Stretch the last round to fit, since one long anneal is worth more than two short."""
         configuration, search, left = self.configuration, context.search, context.left
         available = left.minus(search.reserve)
         if not configuration.stops_by_itself:
-            with_host = self._iteration_cost(search) * (1.3 + configuration.is_low_budget)
-            available = available.least(Budget(evaluations=left.iterations * with_host))
+            each = self._iteration_cost(search) * (1 + HOST_EVALUATIONS)
+            available = available.least(Budget(evaluations=left.iterations * each))
         pairs = zip(available, effort, strict=True)
         rounds = min((have / want for have, want in pairs if want < math.inf), default=0)
         if context.pace < math.inf or (effort.seconds == math.inf and search.seconds):
             rounds = min(rounds, available.seconds / max(search.seconds, 1e-9))
-        fewest = (LAST_ROUND - configuration.is_low_budget) * (1 + self._ready.walkers)
         is_little = (
-            TAIL * left.evaluations < search.evaluations or TAIL * left.seconds < search.seconds
+            left.evaluations < TAIL * search.evaluations or left.seconds < TAIL * search.seconds
         )
         search.is_tail = search.is_last and is_little
-        search.is_last = rounds < (1 if configuration.stops_by_itself else fewest)
+        search.is_last = rounds < (1 if configuration.stops_by_itself else LAST_ROUND)
         search.is_last &= not self._ready.is_waiting
         search.effort = search.unspent = available if search.is_last else effort.least(available)
 
     def _reviewed(self, context: Context) -> str | None:
         """Take stock of the round that has ended, and say why it was the last, if it was."""
         search = context.search
-        self._judge_explorer(search)
         has_gained = search.lowest < search.before_round - search.archive.tolerance(search.lowest)
         search.stalls, search.before_round = (search.stalls + 1) * (not has_gained), search.lowest
-        search.first_effort = search.first_effort or search.evaluations
+        search.first_effort = search.first_effort or search.work
         if context.left.iterations <= 0:
             return "iterations"
         if search.evaluations == search.round_start and context.left.seconds == math.inf:
             return "max_evaluations"
-        is_open = self.configuration.stops_by_itself
-        return verdict.outcome(self.configuration, search) if is_open else None
+        has_no_budget = self.configuration.stops_by_itself
+        return verdict.outcome(self.configuration, search) if has_no_budget else None
 
     def _open_phase(self, context: Context, quota: Quota) -> None:
         search, (name, weight) = context.search, context.search.queue[0]
-        kind, allowance = schedule.KINDS[name], search.unspent
-        if weight:  # what one explorer leaves goes to those after it
-            self._judge_explorer(search)
-            search.on_trial = name, search.lowest
-            allowance = allowance.times(weight / sum(share for _, share in search.queue))
-        else:
-            allowance = schedule.needs(context, kind, search.effort)
-        iterations = context.left.iterations
-        if kind is OwnAnneal or (kind is Anneal and search.is_last and iterations < math.inf):
-            allowance = Budget()
-        allowance = allowance._replace(iterations=math.inf)
-        if kind is Quench:
-            allowance = schedule.for_quench(context, allowance)
-        search.allowance, search.used = allowance, Budget(0, 0, 0)
-        context, phase = self._context(search, quota), search.phases.get(name) or kind()
+        if name != Polish.name:  # whose gains go to the explorer before it
+            search.explorer = name if weight else None
+        search.allowance, search.used = schedule.allowance(context), NOTHING
+        context, phase = self._context(search, quota), search.phases.get(name)
+        phase = phase or schedule.PHASES[name]()
         has_room = min(context.left.minus(context.reserve)[1:]) > 0 or search.lowest == math.inf
-        if has_room and phase.begin(context):
+        has_begun = has_room and phase.begin(context)
+        self._charge(context)
+        if has_begun:
             search.phases[name] = phase
-            self._charge(context)
         else:
-            self._charge(context)
             search.queue, search.allowance = search.queue[1:], None
-            search.on_trial = None if weight else search.on_trial
 
     def _work(self, context: Context) -> None:
         search, evaluator, iterations = context.search, self.evaluator, context.search.iterations
@@ -210,37 +194,23 @@ class Searcher:
         most = context.budget.evaluations - context.reserve.evaluations
         has_time = context.budget.seconds > context.reserve.seconds or search.lowest == math.inf
         while goes_on := has_time and evaluator.spent < most and phase.step(context):
-            is_low = target is not None and evaluator.best_energy <= target
+            is_low = target is not None and evaluator.record.energy <= target
             if evaluator.spent >= context.pause or search.iterations > iterations or is_low:
                 break
             if should_pause():
                 break
         if not goes_on:
             phase.end(context)
-            context.record()
+            context.add_to_trace()
         self._charge(context)
         if not goes_on:
             search.queue, search.allowance = search.queue[1:], None
-            if phase.name == "noise test" and search.noise is not None:
+            if phase.name == NoiseTest.name and search.noise is not None:
                 search.queue, search.first_effort = (), 0  # the round was planned for exact values
 
     def _charge(self, context: Context) -> None:
         search, used = context.search, context.used
         search.unspent, search.used = search.unspent.minus(used.minus(search.used)), used
-
-    def _judge_explorer(self, search: Search) -> None:
-        """Its gain shows only once its suggestions are polished."""
-        if search.on_trial is not None:
-            (name, before), search.on_trial = search.on_trial, None
-            # Where walkers refine every minimum, a slightly lower one shows nothing.
-            least = (
-                search.archive.tolerance(search.lowest)
-                + ("basin hopping" in search.phases) * (search.scale or 0) / 2
-            )
-            losses = 0 if search.lowest < before - least else search.losses.get(name, 0) + 1
-            search.losses = search.losses | {name: losses}
-            if name == "basin hopping" and not losses:  # which overturns any gain of the anneal
-                search.losses = search.losses | {"anneal": search.losses.get("anneal") or 1}
 
     def _iteration_cost(self, search: Search) -> float:
         costs = self.configuration.move_costs

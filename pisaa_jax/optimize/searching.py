@@ -18,7 +18,7 @@ from pisaa_jax.runtime.options import Options
 # A stronger bias fights the cooling, and rejects long trajectories.
 GENTLE_GAIN = schedules.gain(hold=3000, high=0.003)
 LOW_BUDGET = 20_000  # evaluations for each coordinate; with fewer, local methods beat the chains
-LOW_BUDGET_POPULATION = 16
+LOW_BUDGET_POPULATION, FEWEST_ITERATIONS = 16, 200  # a budget of less sets a smaller population
 # Runs this short lose less to unoptimised code than optimising it would take.
 BRIEF_OPERATIONS, BRIEF_IN_PYTHON = 5e8, 6000  # in all; evaluations
 LOOP_OPERATIONS = 50  # for each element of each proposal
@@ -30,13 +30,15 @@ def is_low_budget(objective: Objective, options: Options) -> bool:
     return objective.box is not None and (objective.host is not None or are_few)
 
 
-def narrow_sizes(objective: Objective, options: Options) -> None:
-    """A small budget goes further in one small population than in several."""
-    if is_low_budget(objective, options) and options.temperature is None and options.polish:
-        options.replicates = options.replicates or 1
-        has_rows = objective.x0 is not None and objective.x0.ndim > 1
-        if options.population is None and not has_rows and options.budget.evaluations >= 3200:
-            options.population = max(LOW_BUDGET_POPULATION, 2 * _workers(objective))
+def narrowed(objective: Objective, options: Options) -> Options:
+    """Choose one small population, in which a low budget goes further than in several."""
+    if not (is_low_budget(objective, options) and options.temperature is None and options.polish):
+        return options
+    has_rows = objective.x0 is not None and objective.x0.ndim > 1
+    can_fill = options.budget.evaluations >= FEWEST_ITERATIONS * LOW_BUDGET_POPULATION
+    if options.population is None and can_fill and not has_rows:
+        options = options.replace(population=max(LOW_BUDGET_POPULATION, 2 * _workers(objective)))
+    return options.replace(replicates=options.replicates or 1)
 
 
 def configured(

@@ -12,12 +12,13 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pisaa_jax.core.state import State
-from pisaa_jax.objective.evaluator import Evaluator
+from pisaa_jax.objective.evaluator import Evaluator, Record
 from pisaa_jax.optimize.archive import Archive, Minimum
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.runtime.plan import Budget, Executor
 
-MOST_RECORDS = 512
+MOST_TRACE_ROWS = 512
+NOTHING = Budget(0, 0, 0)
 
 # From many individuals, the best first, to a better one with its energy; or to None.
 Refine = Callable[[np.ndarray], tuple[np.ndarray, float] | None]
@@ -30,7 +31,7 @@ class Phase:
     name: ClassVar[str]
 
     def begin(self, context: "Context") -> bool:
-        """Whether there is anything to do."""
+        """Prepare for this round, and return whether there is anything to do."""
         return True
 
     def step(self, context: "Context") -> bool:
@@ -38,10 +39,12 @@ class Phase:
         raise NotImplementedError
 
     def end(self, context: "Context") -> None:
-        """Hand over what is in hand."""
+        """Pass unfinished work on to the archive or to the next descent."""
 
 
 class Chains(NamedTuple):
+    """PISAA's chains, as the host holds them between two calls of their loop."""
+
     state: State  # of all replicates
     origins: np.ndarray
     rates: np.ndarray
@@ -52,6 +55,8 @@ class Chains(NamedTuple):
 
 
 class Noise(NamedTuple):
+    """What is known of a function that gives another value each time."""
+
     size: float  # the standard deviation of repeated evaluations
     x: np.ndarray | None = None  # the estimate of the best point
     values: np.ndarray = np.zeros(0)  # fresh evaluations there
@@ -66,29 +71,30 @@ class Search:
     origins: int  # given out so far. The first few stand for `x0`
     iterations: int = 0
     evaluations: int = 0
-    invalid: int = 0
-    records: tuple[np.ndarray, ...] = ()  # iterations, evaluations, temperature, `best_energy`
+    surveyed: int = 0  # those of them that went on the survey's sample
+    record: Record = Record()  # what the evaluator has seen
+    trace: tuple[np.ndarray, ...] = ()  # iterations, evaluations, temperature, `best_energy`
     outcome: str | None = None
 
     # Where the schedule stands:
     round: int = -1
-    queue: tuple[tuple[str, float], ...] = ()  # phases with their shares; the first is in hand
+    queue: tuple[tuple[str, float], ...] = ()  # phases with their weights; the first is in hand
     phases: dict[str, Phase] = dataclasses.field(default_factory=dict)
     effort: Budget = Budget()  # of the round
     unspent: Budget = Budget()
     round_start: int = -1  # in evaluations
-    reserve: Budget = Budget(0, 0, 0)  # of the whole budget, to polish with
+    reserve: Budget = NOTHING  # of the whole budget, to polish with
     allowance: Budget | None = None  # of the phase in hand, once it has begun
-    used: Budget = Budget(0, 0, 0)
+    used: Budget = NOTHING
     seconds: float = 0.0  # that phases have worked for, under a time limit
     is_last: bool = False  # the round takes all that is left
     is_tail: bool = False  # it only uses up what the last round left
-    on_trial: tuple[str, float] | None = None  # the last explorer, and the best energy before it
-    before_round: float = math.inf
-    losses: dict[str, int] = dataclasses.field(default_factory=dict)  # rounds in a row with no gain
-    stalls: int = 0  # likewise, for all phases together
-    found_at: int = 0  # the evaluations when the best minimum was first reached
-    first_effort: int = 0  # those of the first round
+    explorer: str | None = None  # the phase that a lower minimum would now be credited to
+    leader: str | None = None  # the explorer that last found a new minimum as low as any
+    before_round: float = math.inf  # the best energy when the round began
+    stalls: int = 0  # rounds in a row that found nothing lower
+    found_at: int = 0  # the `work` when the best minimum was first reached
+    first_effort: int = 0  # the `work` of the first round
 
     # What phases tell each other:
     candidates: tuple[Minimum, ...] = ()  # points to descend from
@@ -102,19 +108,23 @@ class Search:
     penalties: np.ndarray | None = None
     multipliers: np.ndarray | None = None  # of the constraints, at the best minimum
     suspects: np.ndarray | None = None  # low points that may owe that to a penalty too small
-    seen: tuple[np.ndarray, float] | None = None  # the lowest feasible point ever evaluated
-    closest: tuple[np.ndarray, float] | None = None  # the least violating point, and its violation
-    checked: tuple[np.ndarray, np.ndarray] | None = None  # they identify the function
+    checked: tuple[np.ndarray, np.ndarray] | None = None  # points and values, to resume by
 
     @property
     def lowest(self) -> float:
         return float(self.best_energy.min())
 
+    @property
+    def work(self) -> int:
+        """The evaluations that rounds are measured by. A cheap function's survey has a sample so
+        large that rounds of descents could never match it."""
+        return self.evaluations - self.surveyed
+
     def bests(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of each replicate. A lower point that no phase has claimed goes to the leading one."""
+        """Return each replicate's best. A lower point that no phase claimed goes to the lowest."""
         x, energy = self.best_x.copy(), self.best_energy.copy()
-        if self.seen is not None and self.seen[1] < energy.min():
-            x[energy.argmin()], energy[energy.argmin()] = self.seen
+        if self.record.energy < energy.min():
+            x[energy.argmin()], energy[energy.argmin()] = self.record.x, self.record.energy
         return x, energy
 
     def copy(self) -> "Search":
@@ -147,7 +157,7 @@ class Context:
     budget: Budget  # in all; its seconds are those left
     pause: float  # the evaluations at which this step should return; no result depends on it
     pace: float  # seconds for an evaluation of this phase; infinite until it is known
-    reserve: Budget = Budget(0, 0, 0)  # that this phase must leave
+    reserve: Budget = NOTHING  # that this phase must leave
     refine: Refine | None = None
 
     def __post_init__(self) -> None:
@@ -156,13 +166,20 @@ class Context:
         self._before_reserve = self.search.used.plus(self.left).minus(self.reserve)
 
     @property
+    def is_survey(self) -> bool:
+        """Whether this is the first round of a search with no budget, which counts descents."""
+        configuration = self.configuration
+        is_open = configuration.stops_by_itself and not configuration.wants_chains
+        return is_open and self.search.round == 0
+
+    @property
     def left(self) -> Budget:
-        """Of the whole budget."""
+        """What remains of the whole budget."""
         return self.budget.minus(Budget(self.search.iterations, self.evaluator.spent, 0))
 
     @property
     def used(self) -> Budget:
-        """By the phase in hand."""
+        """What the phase in hand has used."""
         spent = self.search.iterations - self._before[0], self.evaluator.spent - self._before[1]
         return self.search.used.plus(Budget(*spent, 0))
 
@@ -181,7 +198,7 @@ class Context:
         )
 
     def affordable(self, budget: Budget) -> float:
-        """The evaluations that it allows, as far as that is known."""
+        """Return the evaluations that a budget allows, as far as their pace is known."""
         return min(
             budget.evaluations, budget.seconds / self.pace if self.pace < math.inf else math.inf
         )
@@ -193,15 +210,18 @@ class Context:
         search, archive = self.search, self.search.archive
         search.credit(x, energy, origin)
         self.evaluator.offer(x, energy)
-        if energy < archive.best_energy - archive.tolerance(energy):
-            search.found_at = self.evaluator.spent
+        gap, tolerance = energy - archive.best_energy, archive.tolerance(energy)
+        if gap < -tolerance:
+            search.found_at = self.evaluator.spent - search.surveyed
         origin = 0 if origin < len(search.best_energy) else origin  # all from `x0` count as one
         minimum = Minimum(
             np.array(x), float(energy), (int(origin),), int(finish), 1, int(is_direct)
         )
         can_look = self.configuration.descends and self.evaluator.spent < self.evaluator.limit
         space = self.configuration.algorithm.problem.space
-        archive.add(space, minimum, self.evaluator.energies if can_look else None)
+        is_new = archive.add(space, minimum, self.evaluator.energies if can_look else None)
+        if is_new and gap <= tolerance:
+            search.leader = search.explorer or search.leader
 
     def suggest(self, x: np.ndarray, energy: float, origin: int) -> None:
         """Hand a point to the local method. Its energy may hold penalties."""
@@ -210,12 +230,11 @@ class Context:
         if energy < math.inf:
             self.search.candidates += (Minimum(np.array(x), float(energy), (int(origin),)),)
 
-    def record(self) -> None:
-        """Add a row to the trace. When it is full, drop every other one."""
+    def add_to_trace(self) -> None:
+        """Add a row, and drop every other one when the trace is full."""
         search, evaluator = self.search, self.evaluator
-        if evaluator.best_x is not None:
-            search.credit(evaluator.best_x, evaluator.best_energy, int(search.best_energy.argmin()))
-        if evaluator.spent > (search.records[-1][1] if search.records else 0):
+        search.credit(evaluator.record.x, evaluator.record.energy, int(search.best_energy.argmin()))
+        if evaluator.spent > (search.trace[-1][1] if search.trace else 0):
             temperature = search.chains.temperature if search.chains else 0.0
             row = np.array([search.iterations, evaluator.spent, temperature, *search.best_energy])
-            search.records = (*search.records[:: 1 + len(search.records) // MOST_RECORDS], row)
+            search.trace = (*search.trace[:: 1 + len(search.trace) // MOST_TRACE_ROWS], row)

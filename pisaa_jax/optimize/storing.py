@@ -1,25 +1,60 @@
 """A search as the members of a checkpoint. docs/formats.md states them.
 
 The stated members are enough to go on from. With `work`, laid out as it is now, a run goes on
-exactly.
+exactly. From another release's `work` it takes what that search had found, and begins a new round.
 """
 
 import dataclasses
-import json
 from collections.abc import Sequence
 
 import numpy as np
 
 from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.state import LAP, Array, Counts, State
-from pisaa_jax.optimize import chains, descents, evolution, gaussians, schedule, walkers
+from pisaa_jax.objective.evaluator import Record
+from pisaa_jax.optimize import archive, chains, hopping, schedule
 from pisaa_jax.optimize.archive import Archive, Minimum
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.local import bfgs, cma, lbfgs, levenberg_marquardt, sqp, sqp_model
+from pisaa_jax.optimize.phases import cma_es, descents, evolution, topography
 from pisaa_jax.optimize.state import Chains, Noise, Search
+from pisaa_jax.runtime.codec import Codec
 from pisaa_jax.runtime.plan import Arrays, Budget
 
-REVISION = 1  # raise it when a field changes its meaning and keeps its name
+# These names are part of the format, and stay as they are when a class moves or is renamed.
+CODEC = Codec(
+    revision=2,
+    records={
+        "state.Search": Search,
+        "archive.Archive": Archive,
+        "archive.Minimum": Minimum,
+        "evaluator.Record": Record,
+        "plan.Budget": Budget,
+        "state.Noise": Noise,
+        "state.Chains": Chains,
+        "state.State": State,
+        "state.Counts": Counts,
+        "descents.Tags": descents.Tags,
+        "bfgs.Descent": bfgs.Descent,
+        "levenberg_marquardt.Fit": levenberg_marquardt.Fit,
+        "sqp.Descent": sqp.Descent,
+        "sqp_model.Point": sqp_model.Point,
+        "cma.Gaussian": cma.Gaussian,
+        "cma.Run": cma_es.Run,
+        "evolution.Population": evolution.Population,
+        "hopping.Population": hopping.Population,
+        "hopping.Chain": hopping.Chain,
+        "lbfgs.Descent": lbfgs.Descent,
+        "lbfgs.Pair": lbfgs.Pair,
+        **schedule.PHASES,
+    },
+)
+# The fields of a search that hold what it has found, whatever its phases and schedule were.
+FINDINGS = (
+    *("archive", "origins", "record", "surveyed", "found_at", "first_effort", "candidates"),
+    *("descents", "uniform_descents", "ends", "steepness", "scale", "chains", "noise"),
+    *("penalties", "multipliers", "checked", "generator"),
+)
 
 # From each stated member to its field of the loop's state, which format 1 named it after.
 CHAINS = {
@@ -34,16 +69,6 @@ CHAINS = {
         "step_sizes",
     )
 } | {"keys": "key"}
-_CLASSES: dict[str, type] = {
-    f"{kind.__module__.rpartition('.')[2]}.{kind.__name__}": kind
-    for kind in (
-        *(Search, Archive, Minimum, Budget, Noise, Chains, State, Counts, *schedule.KINDS.values()),
-        *(descents.Tags, bfgs.Descent, levenberg_marquardt.Fit, sqp.Descent, sqp_model.Point),
-        *(gaussians.Run, cma.Gaussian, walkers.Walkers, walkers.Walker, lbfgs.Descent, lbfgs.Pair),
-        evolution.Population,
-    )
-}
-_NAMES = {kind: name for name, kind in _CLASSES.items()}
 
 
 def stored(configuration: Configuration, search: Search) -> Arrays:
@@ -54,7 +79,7 @@ def stored(configuration: Configuration, search: Search) -> Arrays:
         "best_energy": best_energy,
         "minima_x": np.reshape([minimum.x for minimum in minima], (-1, *best_x.shape[1:])),
         "minima_energy": np.array([minimum.energy for minimum in minima]),
-        "records": np.reshape(search.records, (-1, 3 + len(best_energy))),
+        "records": np.reshape(search.trace, (-1, 3 + len(best_energy))),
         "round": np.asarray(search.round),
         "checked_x": search.checked[0],
         "checked_values": search.checked[1].astype(configuration.algorithm.rates.dtype),
@@ -63,12 +88,7 @@ def stored(configuration: Configuration, search: Search) -> Arrays:
         members |= {name: getattr(search.chains.state, field) for name, field in CHAINS.items()}
         members["moves"] = np.array([move.name for move in configuration.algorithm.moves])
         members["scale"] = np.asarray(search.scale or 0.0)
-    data = bytearray()
-    layout = json.dumps([REVISION, _encoded(dataclasses.replace(search, outcome=None), data)])
-    return members | {
-        "work": np.frombuffer(data, "u1"),
-        "work_layout": np.frombuffer(layout.encode(), "u1"),
-    }
+    return members | CODEC.pack(dataclasses.replace(search, outcome=None))
 
 
 def most_bytes(configuration: Configuration) -> int:
@@ -77,16 +97,15 @@ def most_bytes(configuration: Configuration) -> int:
     values = configuration.terms.size if configuration.terms else 1
     by_chain = 40 * size + values + 8 * algorithm.partition.subregions + 1000
     descents = 64 * (min(size, 300) + 40 + values) * (size + 2) + 4096 * min(size, 300)
-    return 8 * (configuration.chains * by_chain + 4 * descents) + 2**21
+    minima = 2 * archive.MOST_ELEMENTS + 100 * archive.MOST_MINIMA
+    minima = min(minima, archive.MOST_MINIMA * (2 * size + 100))
+    sample = topography.MOST_POINTS
+    return 8 * (configuration.chains * by_chain + 4 * descents + minima + sample) + 2**21
 
 
 def exactly(arrays: Arrays) -> Search | None:
-    """The search that was saved, unless another release laid it out differently."""
-    try:
-        revision, layout = json.loads(arrays["work_layout"].tobytes())
-        search = _decoded(layout, arrays["work"]) if revision == REVISION else None
-    except (KeyError, TypeError, ValueError):
-        return None
+    """Return the search that was saved, unless another release laid it out differently."""
+    search = CODEC.unpack(arrays)
     return search if isinstance(search, Search) else None
 
 
@@ -106,23 +125,36 @@ def as_stated(configuration: Configuration, search: Search, arrays: Arrays) -> S
     for x, energy, origin in zip(arrays["best_x"], arrays["best_energy"], origins, strict=True):
         search.credit(x, energy, int(origin))
         search.candidates += (Minimum(x, float(energy), (int(origin),)),) * bool(energy < np.inf)
-    for x, energy in zip(arrays.get("minima_x", ()), arrays.get("minima_energy", ()), strict=True):
-        search.candidates += (Minimum(x, float(energy), (0,)),)
     table = arrays["records"].astype(float)
     by_replicate = table[:, 3:].reshape(len(table), replicates, len(owners) // replicates).min(2)
-    search.records = tuple(np.hstack([table[:, :3], by_replicate]))
+    search.trace = tuple(np.hstack([table[:, :3], by_replicate]))
     if "population" in arrays:
         search.chains, search.scale = (
             _stated_chains(configuration, search, arrays),
             float(arrays["scale"]) or None,
         )
+    bests, search.candidates = search.candidates, ()
+    _keep_findings(search, arrays)
+    if not search.archive.minima:
+        minima = zip(arrays.get("minima_x", ()), arrays.get("minima_energy", ()), strict=True)
+        bests += tuple(Minimum(x, float(energy), (0,)) for x, energy in minima)
+    search.candidates += bests
     if not configuration.has_own_temperature:
-        search.queue = tuple(
-            (kind.name, 0.0)
-            for kind in (schedule.Start,) * configuration.is_box + (schedule.Polish,)
-        )
+        opening = (schedule.Start, schedule.NoiseTest) if configuration.is_box else ()
+        phases = () if search.noise else (*opening, schedule.Polish)
+        search.queue = tuple((phase.name, 0.0) for phase in phases)
         search.round = max(int(arrays["round"]), 0)
     return search
+
+
+def _keep_findings(search: Search, arrays: Arrays) -> None:
+    for name in FINDINGS:
+        if (found := CODEC.unpack_field(arrays, name)) is not None:
+            setattr(search, name, found)
+    # The first revision had these in place of the evaluator's record.
+    closest, violation = CODEC.unpack_field(arrays, "closest") or search.record[2:4]
+    invalid = CODEC.unpack_field(arrays, "invalid") or search.record.invalid
+    search.record = search.record._replace(closest=closest, violation=violation, invalid=invalid)
 
 
 def _stated_chains(configuration: Configuration, search: Search, arrays: Arrays) -> Chains:
@@ -152,48 +184,3 @@ def _stated_chains(configuration: Configuration, search: Search, arrays: Arrays)
     return first._replace(
         state=state, origins=first.origins * configuration.replicates // len(first.origins)
     )
-
-
-def _encoded(value: object, data: bytearray) -> object:
-    """As JSON, with the bytes of any array appended to `data`."""
-    if isinstance(value, np.ndarray | np.generic):
-        data += value.tobytes()
-        return {
-            "array": [
-                value.dtype.str,
-                value.shape,
-                len(data) - value.nbytes,
-                isinstance(value, np.generic),
-            ]
-        }
-    if isinstance(value, np.random.Generator):
-        return {"generator": value.bit_generator.state}
-    if type(value) in _NAMES:
-        fields = value._asdict() if isinstance(value, tuple) else vars(value)  # type: ignore[attr-defined]
-        return {_NAMES[type(value)]: {name: _encoded(part, data) for name, part in fields.items()}}
-    if isinstance(value, dict):
-        return {"dict": {name: _encoded(part, data) for name, part in value.items()}}
-    return [_encoded(part, data) for part in value] if isinstance(value, tuple) else value
-
-
-def _decoded(layout: object, data: np.ndarray) -> object:
-    if not isinstance(layout, dict):
-        return (
-            tuple(_decoded(part, data) for part in layout) if isinstance(layout, list) else layout
-        )
-    ((kind, content),) = layout.items()
-    if kind == "array":
-        dtype, shape, start, is_scalar = content
-        array = np.frombuffer(data, dtype, int(np.prod(shape)), start).reshape(shape).copy()
-        return array[()] if is_scalar else array
-    if kind == "generator":
-        generator = np.random.default_rng(0)
-        generator.bit_generator.state = content
-        return generator
-    fields = {name: _decoded(part, data) for name, part in content.items()}
-    if kind == "dict":
-        return fields
-    made = _CLASSES[kind](**fields)
-    if set(fields) != set(getattr(made, "_fields", None) or vars(made)):
-        raise KeyError(kind)
-    return made

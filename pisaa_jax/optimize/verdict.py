@@ -14,12 +14,14 @@ from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.state import Search
 
 FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
+MOST_HITS_IN_A_FIT = 12  # where failed descents all end apart, so that `u` says less
 MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
 RUGGED = 10  # minima
 QUIET = 2  # the least ratio of the effort so far to that at which the best minimum was found
 TARGET_PATIENCE = 100  # times the first round's effort
 # With no budget, the search gives up after this many evaluations for each coordinate and one more:
 MOST_EFFORT, MOST_EFFORT_IN_PYTHON = 500_000, 50_000
+MOST_FIT_STEPS = 40_000  # of all its descents, which is what a fit relies on
 MOST_WORK = 1e10  # evaluations times elements, so that large individuals get fewer
 CONFIDENCE = 3  # descents expected in a basin, for a 95% chance that one starts there
 
@@ -37,7 +39,7 @@ def evidence(search: Search) -> Evidence:
     if not (levels := search.archive.levels()):
         return Evidence()
     best, energy = levels[0], levels[0][0].energy
-    near = archive.NEARLY_AS_DEEP * search.archive.fall(energy)
+    near = search.archive.nearly_as_deep(energy)
     agreeing = archive.hits(best) if search.lowest >= energy - near else 1
     repeats = (sum(minimum.direct_hits for minimum in level) for level in levels)
     singletons = search.descents - sum(count for count in repeats if count > 1)
@@ -59,7 +61,7 @@ def evidence(search: Search) -> Evidence:
 
 
 def may_have_funnels(configuration: Configuration, search: Search) -> bool:
-    """Descents agree on the widest, so CMA-ES must look at the others. Fits rely on descents."""
+    """Whether there are so many minima that CMA-ES must look for a narrow funnel among them."""
     return len(search.archive.minima) >= RUGGED and configuration.terms is None
 
 
@@ -67,9 +69,10 @@ def outcome(configuration: Configuration, search: Search) -> str | None:
     """Why a search with no budget should stop after this round, if it should."""
     if search.noise is not None and search.noise.values.size:
         return "noise"
-    seen, spent, size = evidence(search), search.evaluations, configuration.dimension
+    seen, spent, size = evidence(search), search.work, configuration.dimension
     rounds = spent / search.first_effort
-    needed = max(FEWEST_HITS, MOST_HITS * math.sqrt(seen.unseen / rounds))
+    most_hits = MOST_HITS_IN_A_FIT if configuration.is_fit else MOST_HITS
+    needed = max(FEWEST_HITS, most_hits * math.sqrt(seen.unseen / rounds))
     is_quiet = spent >= QUIET * search.found_at or seen.agreeing >= 2 * max(needed, MANY_HITS)
     # A target that is not yet reached says that there is more to find.
     is_patient = configuration.target is not None and rounds <= TARGET_PATIENCE
@@ -79,6 +82,8 @@ def outcome(configuration: Configuration, search: Search) -> str | None:
     most = MOST_EFFORT * (size + 10)
     if configuration.in_python:
         most = MOST_EFFORT_IN_PYTHON * (size + 1)
+    if configuration.is_fit:
+        most = MOST_FIT_STEPS * configuration.step_cost
     is_barren = search.lowest == math.inf and search.round >= 2 + 2 * configuration.is_constrained
     if 2 * spent < min(most, MOST_WORK / size) and not is_barren:
         return None

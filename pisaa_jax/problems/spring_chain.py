@@ -37,7 +37,7 @@ class SpringChain(Surrogate):
     """A point holds the monomers' first coordinates, then their second, and so on."""
 
     is_exact: ClassVar[bool] = False
-    warmth: ClassVar[float] = 1.7  # short descents make hops cheap, so more may go uphill
+    temperature: ClassVar[float] = 1.7  # short descents make hops cheap, so more may go uphill
     perturbations: ClassVar[int] = len(KINDS)
 
     def embedded(self, real: Problem, x: np.ndarray) -> np.ndarray:

@@ -42,10 +42,10 @@ def settle_options(options: Options) -> None:
 def data_digests(fun: Any, args: Any, sign: float) -> list[str]:
     """The digest of a call's data, then those that format 1 had for a compiled function."""
     if isinstance(fun, Problem):
-        return [_digest(fun.energy)]
+        return [digest(fun.energy)]
     args = args if isinstance(args, tuple) else (args,)
     bound = (close(fun, *args, trace_integers=traced) for traced in (True, False))
-    return [_digest(args), *(_digest((function, sign)) for function in bound)]
+    return [digest(args), *(digest((function, sign)) for function in bound)]
 
 
 def describe(
@@ -59,19 +59,19 @@ def describe(
     ]
     return {
         "task": task,
-        "bounds": _digest(box and (box.lower, box.upper, box.periodic)),
-        "integrality": _digest(objective.layout.integers),
+        "bounds": digest(box and (box.lower, box.upper, box.periodic)),
+        "integrality": digest(objective.layout.integers),
         "data": data,
-        "x0": _digest(objective.x0),
+        "x0": digest(objective.x0),
         "method": options.method,
         "population": sizes[0],
         "replicates": sizes[1],
         "seed": list(options.seed),
         "polish": bool(options.polish),
-        "moves": _digest(given_moves),
-        "temperature": _digest(_sampled(options.temperature)),
-        "gain": _digest(_sampled(options.gain)),
-        "partition": _digest(options.partition and list(vars(options.partition).values())),
+        "moves": digest(given_moves),
+        "temperature": digest(_sampled(options.temperature)),
+        "gain": digest(_sampled(options.gain)),
+        "partition": digest(options.partition and list(vars(options.partition).values())),
         "margin": options.margin,
     }
 
@@ -165,15 +165,15 @@ def _sampled(schedule: Any) -> Any:
         return [f"{float(schedule(np.float32(t))):.4g}" for t in SCHEDULE_PROBES]
 
 
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
+def digest(tree: Any) -> str:
+    hashed = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         if isinstance(leaf, str | bool | int | float) or hasattr(leaf, "__array__"):
             array = np.asarray(leaf)
-            digest.update(repr(array.shape).encode())
-            digest.update(
+            hashed.update(repr(array.shape).encode())
+            hashed.update(
                 repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
             )
-    return digest.hexdigest()[:16]
+    return hashed.hexdigest()[:16]

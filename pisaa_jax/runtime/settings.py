@@ -88,6 +88,8 @@ def build(objective: Objective, options: Options, population: int, **chosen: Any
     Chains that share nothing run as replicates of their own.
     """
     traits, problem = options.traits, objective.problem
+    if options.moves is not None or problem.moves is not None:  # such moves may read the arguments
+        problem = objective.problem_with_args()
     population = population if traits.sharing else 1
     defaults = chosen.pop("moves")
     if options.moves is None:

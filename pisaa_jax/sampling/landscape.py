@@ -10,11 +10,11 @@ from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.objective.evaluator import Exhausted
 from pisaa_jax.optimize.archive import Minimum
-from pisaa_jax.optimize.descents import stepped
 from pisaa_jax.optimize.local.arrays import take
 from pisaa_jax.optimize.local.methods import local_method
 from pisaa_jax.optimize.plan import Searcher
 from pisaa_jax.optimize.state import Context
+from pisaa_jax.optimize.stepping import stepped
 from pisaa_jax.runtime.plan import Budget, Executor, Quota
 
 SETTLED = 0.003  # nats: a descent that gains less in a window of steps has found its mode

@@ -147,7 +147,7 @@ def test_an_alias_is_named_and_terms_that_swap_places_are_not():
         [(0, 5)] * 4,
         max_evaluations=None,
     )
-    assert swapped.minima.fun[1] == pytest.approx(swapped.fun) and not swapped.diagnostics
+    assert np.sum(swapped.minima.fun < 1.01 * swapped.fun) == 1 and not swapped.diagnostics
 
 
 def test_a_printed_fit_names_each_parameter_with_its_error():

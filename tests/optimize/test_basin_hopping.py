@@ -8,12 +8,12 @@ import pytest
 import pisaa_jax as pj
 from pisaa_jax.core.random import Random
 from pisaa_jax.core.surrogate import Surrogate, surrogate
-from pisaa_jax.optimize import perturbations, walkers
+from pisaa_jax.optimize import hopping, perturbations
 from pisaa_jax.optimize.local import lbfgs
 from tests.helpers import SEED
 
 
-def test_the_quick_descent_ends_on_walls_and_in_valleys():
+def test_the_quick_descent_ends_on_bounds_and_in_valleys():
     box = pj.Box([-2.0] * 6, [2, 2, 2, 2, 2, 0.5]).astype("f4")
 
     def energy(x):
@@ -45,21 +45,21 @@ def test_every_perturbation_moves_the_point_and_keeps_to_the_box():
     assert (np.minimum(abs(crossed - x), abs(crossed - partner))[:, 5] < 0.02).all()
 
 
-def test_a_walker_refuses_a_minimum_that_another_holds_and_its_bias_lifts_it():
+def test_a_chain_refuses_a_minimum_that_another_holds_and_its_bias_lifts_it():
     x = jnp.zeros(2)
-    first = walkers.init(Surrogate(None), np.zeros((2, 1), "f4"), None)
-    walker = jax.tree.map(lambda a: a[..., 0], first.each)
-    walker = walker._replace(energy=1.0, lowest=1.0, leeway=0.5)
-    judged = jax.jit(walkers._judged)
+    first = hopping.init(Surrogate(None), np.zeros((2, 1), "f4"), None)
+    chain = jax.tree.map(lambda a: a[..., 0], first.each)
+    chain = chain._replace(energy=1.0, lowest=1.0, leeway=0.5)
+    judged = jax.jit(hopping._judged)
 
-    def after(walker, energy, is_taken=False):
-        return judged(walker._replace(earlier=energy), x + 1, energy, is_taken, 1.0)[0]
+    def after(chain, energy, is_taken=False):
+        return judged(chain._replace(earlier=energy), x + 1, energy, is_taken, 1.0)[0]
 
-    assert after(walker, 0.0).energy == 0 and after(walker, 0.0, is_taken=True).energy == 1
+    assert after(chain, 0.0).energy == 0 and after(chain, 0.0, is_taken=True).energy == 1
     held = []
-    for _ in range(int(3 / walkers.GAIN)):
-        held.append(float((walker := after(walker, 3.0)).energy))
-    assert held[20] == 1 and held[-1] == 3 and walker.lowest == 1
+    for _ in range(int(3 / hopping.GAIN)):
+        held.append(float((chain := after(chain, 3.0)).energy))
+    assert held[20] == 1 and held[-1] == 3 and chain.lowest == 1
 
 
 def test_the_spring_chain_has_the_proteins_energy_and_gives_its_angles_back():
@@ -85,7 +85,7 @@ def test_hops_in_space_reach_the_best_known_fold_of_the_21_mer():
 
 
 @pytest.mark.slow
-def test_walkers_take_part_whatever_the_chunks_and_resume_exactly(tmp_path):
+def test_it_takes_part_whatever_the_chunks_and_resumes_exactly(tmp_path):
     def glass(x):
         return jnp.sum(jnp.cos(3 * x[:, None] - 2 * x + np.arange(64).reshape(8, 8) ** 2))
 
@@ -97,7 +97,7 @@ def test_walkers_take_part_whatever_the_chunks_and_resume_exactly(tmp_path):
     stops = np.flatnonzero(np.diff(whole.trace.iteration) == 0)
     longest = stops[np.diff(whole.trace.evaluations)[stops].argmax()]
     before, after = whole.trace.evaluations[longest : longest + 2]
-    assert after - before > 50_000  # with no iteration of the chains: that is the walk
+    assert after - before > 50_000  # with no iteration of the chains: that is the hopping
     run(checkpoint=tmp_path / "run", callback=lambda now: now.nfev > before + 1000)
     resumed = run(checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(resumed.trace.best_energy, whole.trace.best_energy)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.optimize import evolution, schedule
+from pisaa_jax.optimize import schedule
+from pisaa_jax.optimize.phases import evolution
 from tests.helpers import SEED
 
 BOUNDS = [(-500, 500)] * 3 + [(2, 2)]
@@ -22,7 +23,8 @@ def run(function=eggholder, **keywords):
 @pytest.fixture
 def ends(monkeypatch):
     """Evolution joins at once. The list holds its latest pool."""
-    monkeypatch.setattr(schedule, "LATE", 100)
+    rows = [row._replace(joins=lambda dimension: 300) for row in schedule.EXPLORERS]
+    monkeypatch.setattr(schedule, "EXPLORERS", rows)
     monkeypatch.setattr(evolution, "FIRST_RUNS", 5)
     keep, pool = evolution.Evolution._keep, []
 

@@ -17,11 +17,11 @@ LocalMethod = BFGS | LevenbergMarquardt | SQP
 Lanes = bfgs.Descent | levenberg_marquardt.Fit | sqp.Descent  # the state of each
 
 
-def local_method(problem: Problem, has_gradient: bool) -> LocalMethod:
+def local_method(problem: Problem, has_gradient: bool, is_bold: bool = True) -> LocalMethod:
     box = problem.space
     assert isinstance(box, Box)
     if not isinstance(problem, Composite):
-        return BFGS(box, 1.0 if has_gradient else BOLDNESS)
+        return BFGS(box, BOLDNESS if is_bold and not has_gradient else 1.0)
     return SQP(box, problem.terms) if len(problem.terms.lower) else LevenbergMarquardt(box)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -10,30 +10,34 @@ from pisaa_jax.optimize import starts
 from pisaa_jax.optimize.archive import Finish, Minimum, are_close
 from pisaa_jax.optimize.local import sqp
 from pisaa_jax.optimize.local.arrays import join, take
+from pisaa_jax.optimize.local.differences import magnitude
 from pisaa_jax.optimize.local.methods import Lanes, LocalMethod, local_method, most_lanes
 from pisaa_jax.optimize.state import Context, Phase
 from pisaa_jax.optimize.stepping import stepped
 
-MOST_LANES, LEAST_LANES = 32, 8
-# Before any verdict, short descents go on until they have taken this many steps in all.
-FIRST_STEPS, MOST_FIRST_DESCENTS = 1000, 256
-MOST_SCREENED, MOST_SCREENED_IN_PYTHON, SCREENING_OPERATIONS = 4096, 100, 1e7  # for one start
-FEW_COORDINATES = 6  # with more, random points are too far apart for screening to show much
-MOST_ENDS, MOST_ELEMENTS = 256, 2**20  # that are kept
-# A descent is given up if a window of steps gains less than these shares of its gap to the best:
-HOPELESS, CRAWLING, WINDING_UP = 1e-2, 1e-4, 0.3
-SETTLED = 1e-5  # one that gains less than this is as good as finished
+MOST_SIDE_BY_SIDE = 32  # descents, where gradients are by differences
+# The random descents before any verdict: as many as these operations buy, within these limits.
+FIRST_OPERATIONS, FEWEST_FIRST, MOST_FIRST = 1e7, 12, 96
+FIRST_IN_PYTHON = 300  # over the square of the dimension, as steps and their cost both grow with it
+FIRST_STEPS = 1000  # in all; where descents are short, more of them go on until then
+MOST_ENDS = 256  # of random descents that are kept, to show the function's overall shape
+WINDOW = 10  # steps between two looks at a descent's progress
 RIVALS = 8  # minima this near the top are finished, unless evaluations are scarce
+# A descent is given up if a window of steps gains less than this share of its gap:
+HOPELESS = 1e-2  # to the rivals
+CRAWLING = 1e-4  # to the best
+SETTLED = 1e-5  # to the best, and it then counts as finished
 ARRIVED = 1e-4  # of its fall: a descent this near to a known minimum, and at its place, has hit it
 # Of the typical gradient; a descent that ends with more has met a kink. Rounding leaves some too.
 SMOOTH = {"float32": 2e-2, "float64": 3e-3}
+NUDGES = 4  # of the best minimum, to see which values count as equal
 
 
 class Tags(NamedTuple):
-    """What is known of each lane, besides its method's state."""
+    """What is known of each descent, besides its method's state."""
 
     origin: np.ndarray
-    is_uniform: np.ndarray
+    is_uniform: np.ndarray  # whether it began at a uniform random point
     steps: np.ndarray
     first: np.ndarray  # its energy at the start
     earlier: np.ndarray  # and one window ago
@@ -41,18 +45,19 @@ class Tags(NamedTuple):
 
 @dataclasses.dataclass
 class Descents(Phase):
-    """A lane that ends is given the next start."""
+    """Descents step side by side, and one that ends makes room for the next start."""
 
+    is_bold: ClassVar[bool] = True  # whether a long early step may take one out of its basin
     lanes: Lanes | None = None
     tags: Tags | None = None
     started: int = 0  # in this round
 
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Up to `count` starts, their origins, and which are plain uniform points."""
+        """Return up to `count` starts, their origins, and which are uniform random points."""
         raise NotImplementedError
 
     def still_wanted(self, context: Context) -> float:
-        """The descents that it has yet to start."""
+        """Return the number of descents that it has yet to start."""
         raise NotImplementedError
 
     def begin(self, context: Context) -> bool:
@@ -60,8 +65,8 @@ class Descents(Phase):
         return context.configuration.descends and self.still_wanted(context) > 0
 
     def step(self, context: Context) -> bool:
-        method = local_method(context.evaluator.problem, context.configuration.has_gradient)
-        wanted = self.still_wanted(context)
+        has_gradient, wanted = context.configuration.has_gradient, self.still_wanted(context)
+        method = local_method(context.evaluator.problem, has_gradient, self.is_bold)
         width, running = _width(context), 0 if self.tags is None else len(self.tags.steps)
         if wanted > 0 and running <= 0.75 * width:
             self._launch(context, method, int(min(width - running, wanted)))
@@ -72,7 +77,7 @@ class Descents(Phase):
         self.lanes, self.tags = lanes, self.tags._replace(steps=self.tags.steps + 1, first=first)
         if not context.search.steepness and (self.tags.steps == 1).any():
             _note_steepness(context, lanes.gradient[self.tags.steps == 1], first)
-        self._retire(context, self._have_ended(context, is_winding_up=wanted <= 0))
+        self._retire(context, self._have_ended(context))
         if self.lanes is None:
             return self.still_wanted(context) > 0
         return wanted > 0 or not self._can_wait(context)
@@ -80,48 +85,44 @@ class Descents(Phase):
     def end(self, context: Context) -> None:
         if self.lanes is None or self.tags is None or self._can_wait(context):
             return
-        for x, energy, origin in zip(
-            self.lanes.x, self.lanes.energy, self.tags.origin, strict=True
-        ):
-            context.suggest(x, energy, origin)
+        for unfinished in zip(self.lanes.x, self.lanes.energy, self.tags.origin, strict=True):
+            context.suggest(*unfinished)
         self.lanes = self.tags = None
 
     def _can_wait(self, context: Context) -> bool:
-        """For the next round: unless a verdict comes first, or a lane is below the best minimum."""
+        """Whether the descents in hand can go on in the next round. They cannot if a verdict comes
+        first, or if one is below the best minimum."""
         assert self.lanes is not None
         archive, lowest = context.search.archive, self.lanes.energy.min()
         is_needed = context.configuration.stops_by_itself or isinstance(self, Polish)
         return not is_needed and lowest >= archive.best_energy - archive.tolerance(lowest)
 
-    def is_evidence(self, context: Context, tags: Tags, x: np.ndarray, energy: float) -> bool:
-        """Whether this end counts as a random descent's."""
-        return False
-
     def _launch(self, context: Context, method: LocalMethod, count: int) -> None:
         x, origins, is_uniform = self.draw(context, count)
+        if not len(x):
+            return
         self.started += len(x)
         lanes = method.init(x.astype(method.box.scale.dtype).astype(float))
-        endless = np.full(len(x), np.inf)
-        tags = Tags(origins, is_uniform, np.zeros(len(x), int), endless, endless)
+        unknown = np.full(len(x), np.inf)
+        tags = Tags(origins, is_uniform, np.zeros(len(x), int), unknown, unknown)
         if self.lanes is not None and self.tags is not None:
             lanes, tags = join(self.lanes, lanes), join(self.tags, tags)
         self.lanes, self.tags = lanes, tags
 
-    def _have_ended(self, context: Context, is_winding_up: bool) -> np.ndarray:
+    def _have_ended(self, context: Context) -> np.ndarray:
+        """Which descents are done, or have gained too little in their last window of steps."""
         assert self.lanes is not None and self.tags is not None
         configuration, archive = context.configuration, context.search.archive
         energy, tags, size = self.lanes.energy, self.tags, configuration.dimension
-        is_scarce = configuration.is_low_budget and not configuration.stops_by_itself
-        is_impatient = is_scarce and configuration.terms is None and not isinstance(self, Polish)
         ended = self.lanes.done | self._have_arrived(context)
-        if not (is_due := tags.steps % (size // 2 + 4 if is_impatient else size + 10) == 0).any():
+        # BFGS needs a step for each coordinate to learn the curvature, which a fit gets at once.
+        if not (is_due := tags.steps % (WINDOW + size * (not configuration.is_fit)) == 0).any():
             return ended
         best = min(archive.best_energy, energy.min())
         gain, gap = tags.earlier - energy, energy - best
         rival = archive.minima[RIVALS].energy if len(archive.minima) > RIVALS else np.inf
-        least = np.maximum(HOPELESS * (gap if is_scarce else energy - rival), CRAWLING * gap)
-        if is_winding_up and context.progress >= 1:
-            least = np.maximum(least, WINDING_UP * gap)
+        rival = best if configuration.is_scarce else rival
+        least = np.maximum(HOPELESS * (energy - rival), CRAWLING * gap)
         if not configuration.has_gradient:  # rough gradients can crawl on for ever, at great cost
             least = least + 1e-3 * min(archive.tolerance(best), 1e-7 * abs(best))
         # SQP's energy stands still while it moves just outside the constraints.
@@ -134,16 +135,14 @@ class Descents(Phase):
         return ended | gives_up
 
     def _have_arrived(self, context: Context) -> np.ndarray | bool:
-        """Lanes at a known minimum would only spend their last steps to find it again."""
+        """Which descents are at a known minimum, and would spend their last steps on it again."""
         assert self.lanes is not None and self.tags is not None
-        known = [m for m in context.search.archive.minima[:RIVALS] if m.finish == Finish.SMOOTH]
-        if not known:
+        archive = context.search.archive
+        if not (known := [m for m in archive.minima[:RIVALS] if m.finish == Finish.SMOOTH]):
             return False
         floors = np.array([minimum.energy for minimum in known])
         above = self.lanes.energy[:, None] - floors
-        reach = ARRIVED * np.minimum(
-            self.tags.first[:, None] - floors, context.search.archive.fall(floors[0])
-        )
+        reach = ARRIVED * np.minimum(self.tags.first[:, None] - floors, archive.fall(floors[0]))
         rows, columns = ((above >= 0) & (above <= reach)).nonzero()
         if not rows.size:
             return False
@@ -162,24 +161,20 @@ class Descents(Phase):
         )
         level = SMOOTH[context.configuration.box.scale.dtype.name] * (search.steepness or 0)
         for row in (ended & (lanes.energy < np.inf)).nonzero()[0]:
-            x, energy, own = lanes.x[row], lanes.energy[row], take(tags, row)
-            is_smooth = np.abs(lanes.gradient[row]).max() < level
-            finish = (
-                (Finish.SMOOTH if is_smooth else Finish.STALLED)
-                if lanes.done[row]
-                else Finish.ABANDONED
-            )
+            x, energy, origin = lanes.x[row], float(lanes.energy[row]), int(tags.origin[row])
+            finish = Finish.SMOOTH if np.abs(lanes.gradient[row]).max() < level else Finish.STALLED
+            finish = finish if lanes.done[row] else Finish.ABANDONED
             if isinstance(lanes, sqp.Descent) and energy <= search.archive.best_energy:
                 search.multipliers = np.nan_to_num(np.abs(lanes.multipliers[row]), posinf=0)
-            is_direct = self.is_evidence(context, own, x, energy)
+            if is_random := isinstance(self, Multistart):
+                search.descents += 1
+                search.uniform_descents += int(tags.is_uniform[row])
+                if len(search.ends) < MOST_ENDS * min(1, 4096 / x.size):
+                    search.ends += (Minimum(x.copy(), energy, (origin,)),)
             # On a plateau, starts that tie without having moved have not found anything.
-            if (
-                energy < own.first
-                or energy < search.archive.best_energy
-                or isinstance(self, Polish)
-                or isinstance(lanes, sqp.Descent)
-            ):
-                context.found(x, energy, int(own.origin), finish, is_direct)
+            has_found = energy < max(tags.first[row], search.archive.best_energy)
+            if has_found or isinstance(self, Polish) or isinstance(lanes, sqp.Descent):
+                context.found(x, energy, origin, finish, is_random)
 
 
 @dataclasses.dataclass
@@ -190,32 +185,17 @@ class Multistart(Descents):
 
     def still_wanted(self, context: Context) -> float:
         running = 0 if self.tags is None else len(self.tags.steps)
-        least = FIRST_STEPS * context.configuration.step_cost
-        is_cheap = context.used.evaluations < least and self.started < MOST_FIRST_DESCENTS
-        return _wanted(
-            context, max(first_descents(context) - self.started, is_cheap * (LEAST_LANES - running))
-        )
+        are_short = context.used.evaluations < FIRST_STEPS * context.configuration.step_cost
+        more = FEWEST_FIRST - running if are_short and self.started < MOST_ENDS else 0
+        return _wanted(context, max(first_descents(context) - self.started, more))
 
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         configuration, search = context.configuration, context.search
-        points = starts.varied(configuration, search.generator, 2 * count)
-        # Half are uniform, an eighth are spread over decades, and the rest are screened.
-        kind = (search.origins + np.arange(count)) % 8
-        x = np.where((kind == 1)[:, None], points[1::2], points[::2])
-        is_screened = (kind % 2 == 1) & (kind > 1)
-        if is_screened.any():
-            x[is_screened] = starts.screened(
-                context, int(is_screened.sum()), _most_screened(context)
-            )
-        return x, np.concatenate([search.new_origins(1) for _ in x]), kind % 2 == 0
-
-    def is_evidence(self, context: Context, tags: Tags, x: np.ndarray, energy: float) -> bool:
-        search = context.search
-        search.descents += 1
-        search.uniform_descents += int(tags.is_uniform)
-        if len(search.ends) < min(MOST_ENDS, max(MOST_ELEMENTS / x.size, 8)):
-            search.ends += (Minimum(x.copy(), float(energy), (int(tags.origin),)),)
-        return True
+        origins = np.concatenate([search.new_origins(1) for _ in range(count)])
+        is_uniform = origins % 3 > 0
+        draws = starts.uniform, starts.over_decades
+        either = (draw(configuration, search.generator, count) for draw in draws)
+        return np.where(is_uniform[:, None], *either), origins, is_uniform
 
 
 @dataclasses.dataclass
@@ -225,9 +205,8 @@ class Hops(Descents):
     name = "hops"
 
     def still_wanted(self, context: Context) -> float:
-        has_parent = bool(context.search.archive.minima)
-        share = min(len(context.search.archive.minima) / 16, 1.0)  # more for more minima
-        return _wanted(context, first_descents(context) * share - self.started) if has_parent else 0
+        minima = len(context.search.archive.minima)
+        return minima and _wanted(context, min(first_descents(context), 4 * minima) - self.started)
 
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return *starts.hops(context, count), np.zeros(count, bool)
@@ -246,9 +225,11 @@ class Polish(Descents):
         by_energy = {minimum.energy: minimum for minimum in reversed(search.candidates)}
         candidates, search.candidates = [by_energy[energy] for energy in sorted(by_energy)], ()
         if configuration.is_constrained and candidates:
-            search.suspects = np.array([minimum.x for minimum in candidates[:MOST_LANES]])
+            search.suspects = np.array([minimum.x for minimum in candidates[:MOST_SIDE_BY_SIDE]])
         if not configuration.descends:
-            return _keep_as_they_are(context, candidates)
+            _keep_as_they_are(context, candidates)
+            return False
+        _measure_resolution(context)
         self.waiting = tuple(_worth_polishing(context, candidates))
         for best in search.archive.minima[:1]:
             is_new = best.energy < self.resumed - search.archive.tolerance(best.energy)
@@ -266,75 +247,72 @@ class Polish(Descents):
 
 
 def first_descents(context: Context) -> int:
-    """From random points, before any verdict. Fewer where each costs more."""
-    configuration = context.configuration
-    if configuration.has_gradient:
-        return 128 if configuration.terms is None else 64
-    return int(np.clip(300 / configuration.dimension**2, 12, 75))
+    """Return the number of descents from random points before any verdict."""
+    affordable = FIRST_IN_PYTHON / context.configuration.dimension**2
+    if context.configuration.has_gradient:
+        affordable = FIRST_OPERATIONS / context.evaluator.derivative_operations
+    return int(np.clip(affordable, FEWEST_FIRST, MOST_FIRST))
 
 
-def _wanted(context: Context, first: float) -> float:
-    """A first round with no budget counts descents, and all others count evaluations."""
+def _wanted(context: Context, in_survey: float) -> float:
     if context.progress >= 1:
         return 0
-    is_counted = context.search.round == 0 and context.configuration.stops_by_itself
-    return math.ceil(first) if is_counted else math.inf
+    return in_survey if context.is_survey else math.inf
 
 
 def _width(context: Context) -> int:
-    """Many lanes share NumPy's overhead, but each must be able to finish within the allowance."""
+    """Many descents share NumPy's overhead, but each must be able to end within the allowance."""
     configuration = context.configuration
     descent = 2 * (configuration.dimension + 15) * configuration.step_cost
     room = min(context.allowance.evaluations, context.left.evaluations / 4)
     if configuration.in_python and context.budget.seconds < math.inf:
         room = min(room, context.evaluator.spent)
-    most = context.evaluator.side_by_side if configuration.has_gradient else MOST_LANES
+    most = context.evaluator.side_by_side if configuration.has_gradient else MOST_SIDE_BY_SIDE
     most = min(most, most_lanes(context.evaluator.problem))
-    busy = (
-        max(1, int(configuration.workers // configuration.step_cost))
-        if configuration.workers > 1
-        else 1
-    )
-    return int(max(busy, min(most, room / descent)))
-
-
-def _most_screened(context: Context) -> int:
-    configuration = context.configuration
-    most = min(MOST_SCREENED, SCREENING_OPERATIONS / context.evaluator.operations)
-    if configuration.in_python:
-        most = MOST_SCREENED_IN_PYTHON
-    if configuration.dimension > FEW_COORDINATES:
-        most = min(most, 32)
-    return int(
-        max(2, min(most, context.allowance.evaluations / 30, context.left.evaluations / 100))
-    )
+    return int(max(1, configuration.workers // configuration.step_cost, min(most, room / descent)))
 
 
 def _note_steepness(context: Context, gradients: np.ndarray, energies: np.ndarray) -> None:
-    sizes = np.abs(gradients).max(1)
+    search, sizes = context.search, np.abs(gradients).max(1)
     if (sizes > 0).any():
         # The starts may be near a minimum, where the gradient is smaller than is typical.
         typical = math.exp(np.log(sizes[sizes > 0]).mean())
-        context.search.steepness = max(
-            typical, min(context.search.archive.fall(energies.min()), 1e3 * typical)
-        )
+        search.steepness = max(typical, min(search.archive.fall(energies.min()), 1e3 * typical))
     elif np.isfinite(energies).any():
-        context.search.steepness = 0.0
+        search.steepness = 0.0
+
+
+def _measure_resolution(context: Context) -> None:
+    """Nudge a new best minimum by what a descent can resolve, to see which values are equal."""
+    archive, configuration = context.search.archive, context.configuration
+    box, energy = configuration.box, archive.best_energy
+    is_new = energy < archive.resolved_at - archive.tolerance(energy)
+    is_smooth = is_new and archive.minima[0].finish == Finish.SMOOTH
+    if not is_smooth or configuration.is_constrained or context.left.evaluations <= 2 * NUDGES:
+        return
+    x = archive.minima[0].x
+    size = max(100 * archive.epsilon, 1e-7) * magnitude(box, x)
+    nudged = box.nearest(x + size * context.search.generator.normal(size=(NUDGES, x.size)), np)
+    changes = np.abs(context.evaluator.energies(nudged) - energy)
+    changes[~(changes < archive.nearly_as_deep(energy))] = 0  # a cliff says nothing of rounding
+    archive.resolution, archive.resolved_at = 4 * float(np.median(changes)), energy
 
 
 def _worth_polishing(context: Context, candidates: list[Minimum]) -> list[Minimum]:
-    """The lowest, and each replicate's. On a small budget, only a new best one, and `x0`."""
+    """Choose the lowest, and each replicate's; or only a new best one and `x0`, if evaluations
+    are scarce."""
     configuration, replicates = context.configuration, context.configuration.replicates
-    if not configuration.is_low_budget or configuration.stops_by_itself:
+    if not configuration.is_scarce:
         firsts = {m.origins[0] % replicates: m.energy for m in reversed(candidates)}.values()
-        return [m for rank, m in enumerate(candidates) if rank < MOST_LANES or m.energy in firsts]
+        ranked = enumerate(candidates)
+        return [m for rank, m in ranked if rank < MOST_SIDE_BY_SIDE or m.energy in firsts]
     lowest = min([context.search.archive.best_energy, *(m.energy for m in candidates)])
     chosen = [m for m in candidates[:2] if m.energy <= lowest or configuration.is_constrained]
     given = [m for m in candidates if m.origins[0] < replicates][:1]
     return chosen + [m for m in given if all(m is not other for other in chosen)]
 
 
-def _keep_as_they_are(context: Context, candidates: list[Minimum]) -> bool:
+def _keep_as_they_are(context: Context, candidates: list[Minimum]) -> None:
     """With no local method, the lowest candidate of each search is its result."""
     firsts = {minimum.origins: minimum for minimum in reversed(candidates)}.values()
     terms = context.configuration.terms
@@ -344,4 +322,3 @@ def _keep_as_they_are(context: Context, candidates: list[Minimum]) -> bool:
             values = context.evaluator.summaries(x[None])[0]
             energy = np.inf if terms.without_residuals().excess(values).any() else values[0]
         context.found(x, energy, origin, finish)
-    return False

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisaa_jax.optimize import gaussians, starts
+from pisaa_jax.optimize import starts
 from pisaa_jax.optimize.archive import Minimum
 from pisaa_jax.optimize.local import cma
+from pisaa_jax.optimize.phases import cma_es
 from pisaa_jax.optimize.state import Context, Phase
 
 POPULATION, ELITE = 32, 3
@@ -38,19 +39,15 @@ class Evolution(Phase):
     ends: tuple[Minimum, ...] = ()  # the lowest first
     runs: int = 0
     population: Population | None = None
-    run: gaussians.Run | None = None  # that goes on from it
+    run: cma_es.Run | None = None  # that goes on from it
     generations: int = 0  # that are left to whichever of the two is in hand
-    penalties: np.ndarray | None = None  # that the energies hold
 
     def begin(self, context: Context) -> bool:
-        if not np.array_equal(self.penalties, context.search.penalties):  # type: ignore[arg-type]
-            self.ends, self.population, self.run = (), None, None
-            self.penalties = context.search.penalties
         return context.configuration.fits_gaussians and context.progress < 1
 
     def step(self, context: Context) -> bool:
         if self.run is not None:
-            self.run = gaussians.evolved(context, self.run, context.search.lowest)
+            self.run = cma_es.evolved(context, self.run, context.search.lowest)
             self.generations -= 1
             if self.generations <= 0 or self.run.finish is not None:
                 self._keep(context, self.run)
@@ -87,10 +84,10 @@ class Evolution(Phase):
         x = generator.uniform(lower, upper, (count, len(lower)))
         return Population(x, context.evaluator.energies(x), lower, upper, better.origins[0])
 
-    def _keep(self, context: Context, run: gaussians.Run) -> None:
+    def _keep(self, context: Context, run: cma_es.Run) -> None:
         """An end replaces those near it, unless one of them is lower."""
         self.run, self.runs, box = None, self.runs + 1, context.configuration.box
-        gaussians.hand_over(context, run)
+        cma_es.hand_over(context, run)
         is_near = [np.mean(box.displacement(e.x, run.x, np) ** 2) < APART**2 for e in self.ends]
         near = [end for end, flag in zip(self.ends, is_near, strict=True) if flag]
         if run.energy < min((end.energy for end in near), default=np.inf):
@@ -114,8 +111,8 @@ def evolved(context: Context, old: Population) -> Population:
     return old._replace(x=np.where(wins[:, None], trials, x), energy=np.fmin(energies, old.energy))
 
 
-def _gaussian_at(context: Context, population: Population) -> gaussians.Run:
+def _gaussian_at(context: Context, population: Population) -> cma_es.Run:
     scale, best = context.configuration.box.scale, population.energy.argmin()
     spread = (population.x.std(0) + NARROWEST * scale) / np.where(scale > 0, scale, np.inf)
     x, energy = population.x[best], float(population.energy[best])
-    return gaussians.Run(cma.init(x, spread), len(population.x), population.origin, x, energy)
+    return cma_es.Run(cma.init(x, spread), len(population.x), population.origin, x, energy)

@@ -1,7 +1,7 @@
-"""Basin hopping on the device: each walker perturbs its minimum, descends, and accepts or stays.
+"""Basin hopping on the device: each chain perturbs its minimum, descends, and accepts or stays.
 
 Each has a partition of its own, which starts at the lowest minimum that it has seen, and a bias
-over it. So it explores its own funnel, however much lower another walker is. Walkers share pieces
+over it. So it explores its own funnel, however much lower another chain is. The chains share pieces
 of their points, and what they learn about the perturbations; no two may hold the same minimum.
 """
 
@@ -24,9 +24,9 @@ from pisaa_jax.optimize import perturbations
 from pisaa_jax.optimize.local import lbfgs
 from pisaa_jax.xla.vectorising import map_lanes
 
-WINDOW = 10  # steps of descent between two looks at the walkers
-LEVELS, DECAY = 12, 0.2  # a walker's partition, in temperatures; λ
-GAIN = 0.02  # γ for each hop. A quicker bias lifts a walker out before it has searched its funnel
+WINDOW = 10  # steps of descent between two looks at the chains
+LEVELS, DECAY = 12, 0.2  # a chain's partition, in temperatures; λ
+GAIN = 0.02  # γ for each hop. A quicker bias lifts a chain out before it has searched its funnel
 # In temperatures:
 SETTLED = 0.01  # a descent that falls less in a window has ended; a tenth of it, near a record
 SAME, NEW_LOW, NEAR_RECORD = 0.01, 0.02, 0.3
@@ -36,7 +36,7 @@ FIRST_GAINS, FIRST_WINDOWS = 5, 500  # credited to every perturbation, so that a
 FORGETTING = 1e-4  # of the perturbations' record, in each window
 
 
-class Walker(NamedTuple):
+class Chain(NamedTuple):
     x: Array  # the minimum that it holds
     energy: Array
     lowest: Array  # since it last began
@@ -49,8 +49,8 @@ class Walker(NamedTuple):
     earlier: Array  # its energy one window ago
 
 
-class Walkers(NamedTuple):
-    each: Walker  # with the walkers last
+class Population(NamedTuple):
+    each: Chain  # with the chains last
     lanes: lbfgs.Descent
     record: Array  # by perturbation: the new lows that it led to, and the windows that it took
     x: Array  # the lowest point so far
@@ -59,18 +59,18 @@ class Walkers(NamedTuple):
     windows: Array
 
 
-def init(surrogate: Surrogate, x: np.ndarray, key: np.ndarray) -> Walkers:
-    """One walker for each column."""
+def init(surrogate: Surrogate, x: np.ndarray, key: np.ndarray) -> Population:
+    """One chain for each column."""
     infinity, zero = np.full(x.shape[1], np.inf, x.dtype), np.zeros(x.shape[1], "i4")
     theta = np.zeros((LEVELS, len(zero)), x.dtype)
     record = np.zeros((2, surrogate.perturbations or perturbations.COUNT), x.dtype)
-    each = Walker(x, infinity, infinity, theta, zero, zero, zero, infinity, infinity)
-    return Walkers(each, lbfgs.init(x), record, x[:, 0], infinity[0], key, zero[0])
+    each = Chain(x, infinity, infinity, theta, zero, zero, zero, infinity, infinity)
+    return Population(each, lbfgs.init(x), record, x[:, 0], infinity[0], key, zero[0])
 
 
 def run(
-    surrogate: Surrogate, lanes: Lanes, temperature: Array, walkers: Walkers, windows: Array
-) -> Walkers:
+    surrogate: Surrogate, lanes: Lanes, temperature: Array, population: Population, windows: Array
+) -> Population:
     problem, box = surrogate.problem, surrogate.problem.space
     assert isinstance(box, Box)
 
@@ -79,67 +79,69 @@ def run(
         step = map_lanes(lambda *lane: lbfgs.step(box, *lane))
         return step(descents, finite_or_infinite(energy), gradient * box.scale[:, None])
 
-    def window(_: Array, walkers: Walkers) -> Walkers:
-        walkers = walkers._replace(lanes=lax.fori_loop(0, WINDOW, descend, walkers.lanes))
-        words = threefry(tuple(walkers.key), (walkers.windows.astype("u4"), np.uint32(0)))
+    def window(_: Array, population: Population) -> Population:
+        population = population._replace(lanes=lax.fori_loop(0, WINDOW, descend, population.lanes))
+        words = threefry(tuple(population.key), (population.windows.astype("u4"), np.uint32(0)))
         random = Random(words, temperature.dtype)
-        return _hopped(surrogate, box, _with_best(walkers), random, temperature)
+        return _hopped(surrogate, box, _with_best(population), random, temperature)
 
-    return lax.fori_loop(0, windows, window, walkers)
+    return lax.fori_loop(0, windows, window, population)
 
 
-def _with_best(walkers: Walkers) -> Walkers:
-    lanes = walkers.lanes
-    lane, is_lower = lanes.energy.argmin(), lanes.energy.min() < walkers.energy
-    x, energy = either(is_lower, (lanes.x[:, lane], lanes.energy[lane]), walkers[3:5])
-    return walkers._replace(x=x, energy=energy)
+def _with_best(population: Population) -> Population:
+    lanes = population.lanes
+    lane, is_lower = lanes.energy.argmin(), lanes.energy.min() < population.energy
+    x, energy = either(is_lower, (lanes.x[:, lane], lanes.energy[lane]), population[3:5])
+    return population._replace(x=x, energy=energy)
 
 
 def _hopped(
-    surrogate: Surrogate, box: Box, walkers: Walkers, random: Random, temperature: Array
-) -> Walkers:
-    """Judge the descents that have ended, and perturb those walkers again."""
-    old, lanes, count = walkers.each, walkers.lanes, len(walkers.each.energy)
+    surrogate: Surrogate, box: Box, population: Population, random: Random, temperature: Array
+) -> Population:
+    """Judge the descents that have ended, and perturb those chains again."""
+    old, lanes, count = population.each, population.lanes, len(population.each.energy)
     gaps = jnp.abs(lanes.energy[None] - old.energy[:, None])
     is_taken = ((gaps < SAME * temperature) & ~jnp.eye(count, dtype=bool)).any(0)
     judge = map_lanes(functools.partial(_judged, temperature=temperature))
     each, has_ended, has_gained = judge(old, lanes.x, lanes.energy, is_taken)
 
-    numbers = jnp.arange(walkers.record.shape[1])
+    numbers = jnp.arange(population.record.shape[1])
     made = (old.perturbation[:, None] == numbers[None]) & (old.energy < jnp.inf)[:, None]
     record = jnp.stack([(made & has_gained[:, None]).sum(0), made.sum(0)])
-    gains, windows = record = (1 - FORGETTING) * walkers.record + record
+    gains, windows = record = (1 - FORGETTING) * population.record + record
     chances = jnp.cumsum(((gains + FIRST_GAINS) / (windows + FIRST_WINDOWS)) ** 2)
 
     def perturb(
-        words: tuple[Array, ...], walker: Walker, lane: lbfgs.Descent, partner: Array, is_due: Array
-    ) -> tuple[Walker, lbfgs.Descent]:
+        words: tuple[Array, ...], chain: Chain, lane: lbfgs.Descent, partner: Array, is_due: Array
+    ) -> tuple[Chain, lbfgs.Descent]:
         random = Random(words, partner.dtype)
         number = jnp.sum(chances[:-1] < random.uniform() * chances[-1], dtype="i4")
-        is_stuck = walker.hops > PATIENCE + 2 * walker.hops_to_lowest
-        restarts = is_due & (is_stuck | (walker.energy == jnp.inf))
+        is_stuck = chain.hops > PATIENCE + 2 * chain.hops_to_lowest
+        restarts = is_due & (is_stuck | (chain.energy == jnp.inf))
         if surrogate.perturbations:
-            x = surrogate.perturbed(random, number, walker.x)
+            x = surrogate.perturbed(random, number, chain.x)
         else:
-            x = perturbations.perturbed(box, random, number, walker.x, partner)
+            x = perturbations.perturbed(box, random, number, chain.x, partner)
         anywhere = surrogate.draw(random)
         x = jnp.where(restarts & jnp.isfinite(anywhere), anywhere, x)
-        perturbed = walker._replace(
+        perturbed = chain._replace(
             perturbation=number, leeway=-jnp.log(random.uniform()), earlier=jnp.inf
         )
-        walker = forgetting(either(is_due, perturbed, walker), restarts)
-        return walker, lbfgs.restarted(lane, x, is_due)
+        chain = forgetting(either(is_due, perturbed, chain), restarts)
+        return chain, lbfgs.restarted(lane, x, is_due)
 
     choice, *words = deal(random.bits((1, 2)), count, 14)[1]
     partners = each.x[:, to_integer(choice, count)]
     each, lanes = map_lanes(perturb)(tuple(words), each, lanes, partners, has_ended)
-    return walkers._replace(each=each, lanes=lanes, record=record, windows=walkers.windows + 1)
+    return population._replace(
+        each=each, lanes=lanes, record=record, windows=population.windows + 1
+    )
 
 
 def _judged(
-    old: Walker, x: Array, energy: Array, is_taken: Array, temperature: Array
-) -> tuple[Walker, Array, Array]:
-    """One walker after a window; whether its descent has ended; and whether at a new low."""
+    old: Chain, x: Array, energy: Array, is_taken: Array, temperature: Array
+) -> tuple[Chain, Array, Array]:
+    """One chain after a window; whether its descent has ended; and whether at a new low."""
     levels = jnp.arange(LEVELS, dtype=energy.dtype)
 
     def visit(energy: Array) -> Array:
@@ -171,8 +173,8 @@ def _judged(
     return new, has_ended, is_new_low & (hops > PATIENCE / 10)
 
 
-def forgetting(walker: Walker, forgets: Array) -> Walker:
+def forgetting(chain: Chain, forgets: Array) -> Chain:
     """It will accept whatever its descent reaches."""
     infinite = dict.fromkeys(("energy", "lowest", "earlier"), jnp.inf)
-    blank = walker._replace(theta=0, hops=0, hops_to_lowest=0, **infinite)
-    return either(forgets, blank, walker)
+    blank = chain._replace(theta=0, hops=0, hops_to_lowest=0, **infinite)
+    return either(forgets, blank, chain)

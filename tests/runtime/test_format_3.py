@@ -3,10 +3,16 @@
 The files' members were then deflated. Never write them again: these calls must stay as they are.
 """
 
+import shutil
+
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import pisaa_jax as pj
+from pisaa_jax.files.checkpoints import read_checkpoint
+from pisaa_jax.optimize.storing import CODEC
+from tests.helpers import ROOT
 
 TIMES = np.linspace(0, 8, 40)
 WAVE = 3 * np.sin(2.6 * TIMES + 1) + 0.05 * np.sin(37 * TIMES)
@@ -82,3 +88,34 @@ RUNS = {
         rastrigin, 2, method="vfsa", polish=False, iterations=300, population=4, **k
     ),
 }
+COMPILED = ("glass", "network", "temperature", "vfsa")  # these compile the chains
+FILES = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * path.name.startswith(COMPILED))
+    for path in sorted((ROOT / "tests" / "data" / "format-3").glob("*.npz"))
+]
+
+
+@pytest.mark.parametrize("stored", FILES)
+def test_a_run_resumes_from_every_phase_with_its_minima_and_counts(stored, tmp_path):
+    path, call = shutil.copy(stored, tmp_path / "run.npz"), stored.name.split(".")[0]
+    (header, arrays), seen = read_checkpoint(path), []
+    assert header["version"] == 3
+
+    def a_little_further(now):
+        seen.append(now)
+        return now.nfev > header["evaluations"] + 1000
+
+    result = RUNS[call](checkpoint=path, callback=a_little_further)
+    assert all(now.nfev >= header["evaluations"] for now in seen)
+    assert result.nfev >= header["evaluations"] and result.nit >= header["iterations"]
+    if call == "noisy":  # whose stored values are lucky ones
+        assert np.abs(result.x - 1).max() < 2
+        return
+    assert result.fun <= arrays["best_energy"].min() + 1e-4
+    # A stored minimum is still there, or the search that stopped at it has since gone lower.
+    before, after = CODEC.unpack_field(arrays, "archive"), read_checkpoint(path)[1]
+    kept = CODEC.unpack_field(after, "archive").minima
+    assert len(before.minima) == len(arrays["minima_energy"])
+    for old in before.minima:
+        heirs = [new for new in kept if set(old.origins) <= set(new.origins)]
+        assert any(new.energy <= old.energy and new.hits >= old.hits for new in heirs)

@@ -1,4 +1,4 @@
-"""The phase in which a population of walkers on each block hops between minima."""
+"""The phase in which a population of chains on each block hops between minima."""
 
 import dataclasses
 import math
@@ -10,26 +10,26 @@ from jax import Array
 
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.surrogate import Surrogate
-from pisaa_jax.optimize import chains, ladder, starts, walkers
+from pisaa_jax.optimize import chains, hopping, ladder, starts
 from pisaa_jax.optimize.archive import Minimum
+from pisaa_jax.optimize.hopping import Population
 from pisaa_jax.optimize.state import Context, Phase
-from pisaa_jax.optimize.walkers import Walkers
 from pisaa_jax.xla.compiling import outermost_jit
 
-WALKERS = 64  # for each block; on an accelerator, one for each of its chains
+POPULATION = 64  # for each block; on an accelerator, one for each of its chains
 MANY_COORDINATES = 100  # beyond these half as many walk, since each needs longer
 EARLY, EARLY_STAGE = 1024, 32  # windows in which the scale is checked, and between two checks
-MOST_SCALE = 1.4  # times the temperature that would explain the walkers' spread
+MOST_SCALE = 1.4  # times the temperature that would explain the chains' spread
 OVERRUN = 5  # times its allowance, at most, to get through those windows
-CHILL = 1e-3  # the temperature meanwhile, since a scale that is too high would confirm itself
-COLD = 1e-20  # until the scale is known, so that walkers only descend
+EARLY_TEMPERATURE = 1e-3  # of the scale, since a scale that is too high would confirm itself
+COLD = 1e-20  # until the scale is known, so that chains only descend
 STAGE = 256  # windows, after which a surrogate's best points are measured in the real problem
 
 
 @dataclasses.dataclass
 class BasinHopping(Phase):
     name = "basin hopping"
-    blocks: Walkers | None = None  # with a first axis over the blocks
+    blocks: Population | None = None  # with a first axis over the blocks
     origins: tuple[int, ...] = ()
     first_scale: float = math.inf  # as other phases had measured it
 
@@ -72,7 +72,7 @@ class BasinHopping(Phase):
         return context.progress < 1 and search.scale is not None
 
     def _measure_scale(self, context: Context) -> None:
-        """From the lowest walkers alone, since the others may still be caught in clashes."""
+        """From the lowest chains alone, since the others may still be caught in clashes."""
         assert self.blocks is not None
         depths = np.sort(np.minimum(self.blocks.each.lowest, self.blocks.lanes.energy), None)
         deviation = (depths[len(depths) // 6] - depths[1]) / 1.2  # if they were normal
@@ -94,7 +94,7 @@ class BasinHopping(Phase):
         return zip(x, energies, self.origins, strict=True)
 
     def _adopt(self, context: Context) -> None:
-        """The highest walker of each block gives way to the best minimum of its replicates."""
+        """The highest chain of each block gives way to the best minimum of its replicates."""
         assert self.blocks is not None
         archive, replicates = context.search.archive, context.configuration.replicates
         blocks, origins = jax.tree.map(np.copy, self.blocks), list(self.origins)
@@ -103,7 +103,7 @@ class BasinHopping(Phase):
             return minimum.origins[0] % replicates * len(origins) // replicates
 
         for block, each in enumerate(zip(*blocks.each, strict=True)):
-            each = walkers.Walker(*each)
+            each = hopping.Chain(*each)
             best = next((m for m in archive.minima if block_of(m) == block), None)
             # Where both have reached one minimum, their independence is the evidence for it.
             if (
@@ -130,13 +130,13 @@ def compile_ahead(context: Context) -> Callable[[], object]:
 
 def _count(context: Context) -> int:
     chains = context.configuration.chains // context.executor.blocks
-    if chains > 4 * WALKERS:
+    if chains > 4 * POPULATION:
         return chains // 8
-    return WALKERS // 2 if context.configuration.dimension > MANY_COORDINATES else WALKERS
+    return POPULATION // 2 if context.configuration.dimension > MANY_COORDINATES else POPULATION
 
 
 def _cost(context: Context) -> int:
-    return walkers.WINDOW * _count(context) * context.executor.blocks
+    return hopping.WINDOW * _count(context) * context.executor.blocks
 
 
 def _embedded(context: Context, x: np.ndarray) -> np.ndarray:
@@ -145,12 +145,12 @@ def _embedded(context: Context, x: np.ndarray) -> np.ndarray:
     return configuration.surrogate.embedded(configuration.algorithm.problem, x)
 
 
-def _first(context: Context, generator: np.random.Generator) -> Walkers:
-    def block() -> Walkers:
+def _first(context: Context, generator: np.random.Generator) -> Population:
+    def block() -> Population:
         points = starts.uniform(context.configuration, generator, _count(context))
         columns = np.stack([_embedded(context, x) for x in points], 1)
         key = generator.integers(2**32, size=2, dtype="u4")
-        return walkers.init(context.configuration.surrogate, columns, key)
+        return hopping.init(context.configuration.surrogate, columns, key)
 
     return jax.tree.map(
         lambda *parts: np.stack(parts), *(block() for _ in range(context.executor.blocks))
@@ -160,13 +160,16 @@ def _first(context: Context, generator: np.random.Generator) -> Walkers:
 def _constants(context: Context, is_early: bool = False) -> tuple[Surrogate, Lanes, np.ndarray]:
     algorithm, scale = context.configuration.algorithm, context.search.scale
     temperature = np.asarray(
-        (CHILL if is_early else context.configuration.surrogate.warmth) * (scale or COLD),
+        (EARLY_TEMPERATURE if is_early else context.configuration.surrogate.temperature)
+        * (scale or COLD),
         algorithm.rates.dtype,
     )
     return context.configuration.surrogate, algorithm.lanes, temperature
 
 
 @outermost_jit
-def _program(constants: tuple[Surrogate, Lanes, Array], block: Walkers, windows: Array) -> Walkers:
-    ended = walkers.run(*constants, jax.tree.map(lambda leaf: leaf[0], block), windows)
+def _program(
+    constants: tuple[Surrogate, Lanes, Array], block: Population, windows: Array
+) -> Population:
+    ended = hopping.run(*constants, jax.tree.map(lambda leaf: leaf[0], block), windows)
     return jax.tree.map(lambda leaf: leaf[None], ended)

@@ -59,7 +59,7 @@ class Stages(Phase):
             return True
         self._learn_rates(context)
         self.close_stage(context)
-        context.record()
+        context.add_to_trace()
         self.stage = stage
         if stage < self.stages:
             self.open_stage(context)
@@ -138,43 +138,22 @@ class Quench(Stages):
 @dataclasses.dataclass
 class Anneal(Stages):
     name = "anneal"
-    penalties: np.ndarray | None = None  # that the chains' energies hold
-    hops_follow: bool = False
 
     def begin(self, context: Context) -> bool:
         search = context.search
-        is_stale = not np.array_equal(self.penalties, search.penalties)  # type: ignore[arg-type]
-        if context.left.iterations <= 0:
-            return False
         restarts = search.stalls > 0 and not search.is_tail
-        if not _start(context, is_forced=restarts or (is_stale and search.round > 0)):
+        if context.left.iterations <= 0 or not _start(context, is_forced=restarts):
             return False
-        self.penalties = search.penalties
-        self.hops_follow = any(name == "basin hopping" for name, _ in search.queue)
         if not context.configuration.algorithm.problem.ladder():
             search.scale = ladder.checked_scale(context.configuration, search, search.scale or 1.0)
         self._divide(context, STAGES)
         return True
 
     def open_stage(self, context: Context) -> None:
-        configuration, search, now = context.configuration, context.search, _chains(context)
-        assert search.scale is not None
-        # Hot chains whose energies differ far less than the temperature feel nothing. Copies that
-        # selection made in the last round also differ little, until they have melted.
-        felt = float(ladder.felt(configuration, now.state.energy))
-        has_melted = 0 < self.stage < self.stages // 4 and not (
-            self.hops_follow and search.stalls == 0
-        )
-        if (
-            has_melted
-            and configuration.chains >= QUENCHED
-            and configuration.is_box
-            and 0 < 4 * felt < search.scale
-        ):
-            search.scale = felt
-        high, low = ladder.ends(configuration, search.scale, search.stalls, self.hops_follow)
+        search = context.search
+        high, low = ladder.ends(context.configuration, search.scale, search.stalls)
         share = 1.0 if search.is_tail or self.stages == 1 else self.stage / (self.stages - 1)
-        search.chains = now._replace(temperature=float(high * (low / high) ** share))
+        search.chains = _chains(context)._replace(temperature=float(high * (low / high) ** share))
 
     def close_stage(self, context: Context) -> None:
         now = _chains(context)
@@ -203,7 +182,7 @@ class OwnAnneal(Stages):
         search, configuration = context.search, context.configuration
         if search.iterations >= self.stage_end:
             self._learn_rates(context)
-            context.record()
+            context.add_to_trace()
             self.stage_end = search.iterations + max(20, search.iterations // 4)
         until = Budget(context.used.iterations + self.stage_end - search.iterations)
         if not chains.advance(context, chains.tuned(context, _chains(context)), until):

@@ -1,0 +1,212 @@
+"""A fixed portfolio of problems, each with a budget of evaluations, so that no clock decides.
+
+A suite takes a first instance or seed, and returns a score from 0 to 1 for each of its runs.
+Defaults were tuned with a first instance under 4.
+"""
+
+import contextlib
+import itertools
+
+import cocoex
+import ioh
+import jax.numpy as jnp
+import numpy as np
+from fcmaes import astro
+from gkls import GKLS
+
+import pisaa_jax as pj
+from benchmarks import bbob, common, nist, suite, trajectories, traps
+from benchmarks.constrained_problems import CASES
+
+# Sergeyev and Kvasov's "simple" classes: the global minimum's distance and its basin's radius.
+GKLS_CLASSES = {2: (0.9, 0.2), 3: (0.66, 0.2), 4: (0.66, 0.2), 5: (0.66, 0.3)}
+# CEC 2013's niching functions, by their numbers in `ioh`, with their dimensions.
+EQUAL_MINIMA = {1106: 2, 1107: 2, 1108: 3, 1109: 3}  # Shubert and Vincent
+COMPOSITES = {1111: 2, 1112: 2, 1113: 2}
+HARD_REGRESSIONS = ("MGH09", "MGH10", "MGH17", "Gauss1", "Gauss3", "ENSO", "Hahn1", "Eckerle4")
+HARD_CONSTRAINED = ("g01", "g02", "g05", "g06", "g10", "g13", "pressure_vessel")
+
+
+def in_python(function, bounds, evaluations, seed, **keywords):
+    keywords |= {"max_evaluations": evaluations, "workers": map, "seed": seed}
+    return pj.minimize(function, bounds, **keywords)
+
+
+def targets_reached(gap, largest, smallest):
+    """The share of 21 targets, evenly spaced in their logarithm, that `gap` is under."""
+    return np.mean(gap <= np.geomspace(largest, smallest, 21))
+
+
+def gkls_function(dim, instance):
+    """Its minimum is -1, in a narrow basin on the side of a bowl."""
+    made = GKLS(dim, 10, [-1, 1], -1, *GKLS_CLASSES[dim], gen=instance)
+    return lambda x: made.get_d_f(x.tolist())
+
+
+def solves_gkls(dim, instance, evaluations):
+    target = None if evaluations is None else -0.999
+    bounds = [(-1, 1)] * dim
+    result = in_python(gkls_function(dim, instance), bounds, evaluations, instance, target=target)
+    return result.fun <= -0.999
+
+
+def minima_found(number, dim, evaluations, seed):
+    """The global minima in `result.minima`, counted by CEC 2013's rule at 1e-4; and all of them."""
+    problem = ioh.problem.CEC2013.create(number, 1, dim)
+    bounds = np.transpose([problem.bounds.lb, problem.bounds.ub])
+    minima, kept = in_python(lambda x: -problem(x), bounds, evaluations, seed).minima, []
+    for x in minima.x[minima.fun <= -problem.optimum.y + 1e-4]:
+        if all(np.linalg.norm(x - other) > problem.rho for other in kept):
+            kept.append(x)
+    return min(len(kept), problem.n_optima), problem.n_optima
+
+
+def bbob_short(first):
+    runs = itertools.product(range(1, 25), range(first, first + 3))
+    return [bbob.share("pisaa_jax", number, 10, instance, 10_000) for number, instance in runs]
+
+
+def bbob_long(first):
+    return [bbob.share("pisaa_jax", number, 10, first, 100_000) for number in range(15, 25)]
+
+
+def gkls(first):
+    runs = itertools.product((3, 4, 5), range(10 * first, 10 * first + 5))
+    return [solves_gkls(dim, instance, 100_000) for dim, instance in runs]
+
+
+def niching(first):
+    functions = (EQUAL_MINIMA | COMPOSITES).items()
+    return [np.divide(*minima_found(number, dim, 50_000, first)) for number, dim in functions]
+
+
+def regressions(first):
+    """NIST's hardest, from bounds alone; a run scores more the sooner it has six digits."""
+
+    def score(name, seed):
+        case = nist.read(name, common.DATA)
+        keywords = {"workers": map, "seed": seed, "target": case.sum_of_squares * (1 + 1e-6)}
+        fit = pj.least_squares(case.residuals, case.bounds, max_evaluations=20_000, **keywords)
+        return fit.success * targets_reached(fit.nfev, 20_000, 200)
+
+    return [score(name, 10 * first + n) for name in HARD_REGRESSIONS for n in range(4)]
+
+
+def constrained(first):
+    def score(case, seed):
+        keywords = {"constraints": case.constraints(), "integrality": case.integrality}
+        target = case.optimum + 1e-5 * abs(case.optimum)
+        cost = lambda x: case.cost(x, np)  # noqa: E731
+        result = in_python(cost, case.bounds, 10_000, seed, target=target, **keywords)
+        return targets_reached((result.fun - case.optimum) / abs(case.optimum), 1, 1e-4)
+
+    return [score(CASES[name], 10 * first + n) for name in HARD_CONSTRAINED for n in range(2)]
+
+
+def spacecraft(first):
+    def score(name, seed):
+        problem, record = getattr(astro, name)(), trajectories.RECORDS[name]
+        lowest = in_python(problem.fun, problem.bounds, 400_000, seed).fun
+        return targets_reached((lowest - record) / abs(record), 10, 0.01)
+
+    return [score(name, 10 * first + n) for name in ("Cassini1", "Rosetta") for n in range(2)]
+
+
+def _awkward(first, spoil, largest, smallest, **keywords):
+    """Five of BBOB's functions in 5-D, with their values or their coordinates spoilt."""
+
+    def score(number, instance):
+        problem = cocoex.BareProblem("bbob", number, 5, instance)
+        generator, best = np.random.default_rng(instance), problem.best_parameter()
+        shift = np.where(keywords.get("integrality", False), best - best.round(), 0)
+
+        def gap(x):
+            return problem(x + shift) - problem.best_value()
+
+        spoilt = lambda x: spoil(gap, x, generator)  # noqa: E731
+        x = in_python(spoilt, [(-5, 5)] * 5, 5000, instance, **keywords).x
+        return targets_reached(gap(x), largest, smallest)
+
+    return [score(number, first + n) for number in (1, 3, 8, 10, 14) for n in range(3)]
+
+
+def noisy(first):
+    return _awkward(first, lambda f, x, generator: f(x) + 0.1 * generator.normal(), 10, 1e-3)
+
+
+def integers(first):
+    return _awkward(first, lambda f, x, _: f(x), 10, 1e-6, integrality=[True] * 3 + [False] * 2)
+
+
+def single_precision(first):
+    return _awkward(first, lambda f, x, _: float(np.float32(f(x.astype("f4")))), 10, 1e-8)
+
+
+def verdicts(first):
+    """With no budget. A right answer with no note scores more the sooner it comes."""
+    with contextlib.redirect_stdout(None):
+        runs = [traps.judge(seed) for seed in range(250 * first, 250 * first + 24) if seed % 4 != 1]
+    return [
+        is_right * (not has_note) * targets_reached(evaluations, 1e7, 1e3)
+        for _, is_right, has_note, evaluations in runs
+    ]
+
+
+def _compiled(name, evaluations, first, largest, smallest, **keywords):
+    problem, best = suite.problem(name), suite.best_known(name)
+    keywords |= {"max_evaluations": evaluations, "replicates": 1, "target": best + smallest}
+    ends = [pj.minimize(problem, seed=10 * first + n, **keywords).fun for n in range(6)]
+    return [targets_reached(end - best, largest, smallest) for end in ends]
+
+
+def folds(first):
+    return _compiled("AB 2-D 21", 3e6, first, 3, 0.03)
+
+
+def folds_in_space(first):
+    return _compiled("AB 3-D 21", 1.5e6, first, 10, 0.03)
+
+
+def tours(first):
+    """The shortest tour of a 10 by 10 grid, by a move of the user's own, so that only chains run."""
+
+    def reverse(random, order, _):
+        ends, places = random.distinct(len(order), 2), jnp.arange(len(order))
+        low, high = jnp.minimum(*ends), jnp.maximum(*ends)
+        return order[jnp.where((low <= places) & (places <= high), low + high - places, places)], 0
+
+    def length(order):
+        steps = (jnp.roll(each, 1) - each for each in (order // 10, order % 10))
+        return jnp.sqrt(sum(step**2 for step in steps)).sum()
+
+    space = pj.Discrete(lambda random: jnp.argsort(random.uniform((100,))))
+    problem = pj.Problem(length, space, moves=[pj.Move(reverse, acceptance=None)])
+    keywords = {"max_evaluations": 1e6, "replicates": 1}
+    ends = [pj.minimize(problem, seed=10 * first + n, **keywords).fun for n in range(10)]
+    return [targets_reached(end - 100, 100, 0.5) for end in ends]
+
+
+def pools(first):
+    """With 32 workers, in 60 waves of calls."""
+
+    class Waves:
+        _max_workers, waves = 32, 0
+
+        def map(self, function, points):
+            self.waves += -(-len(points := list(points)) // self._max_workers)
+            return map(function, points)
+
+    def score(number, instance):
+        problem, pool = cocoex.BareProblem("bbob", number, 5, instance), Waves()
+        keywords = {"workers": pool, "callback": lambda _: pool.waves >= 60, "seed": instance}
+        lowest = pj.minimize(problem, [(-5, 5)] * 5, max_evaluations=1920, **keywords).fun
+        return targets_reached(lowest - problem.best_value(), 100, 1e-8)
+
+    return [score(number, first + n) for number in (2, 3, 6, 8, 10, 12) for n in range(3)]
+
+
+def networks(first):
+    problem = pj.problems.bayesian_network(common.DATA / "tables" / "spect.csv")
+    best = suite.reference()["networks"]["spect"]["optimum"]
+    ends = [pj.minimize(problem, max_evaluations=3e5, seed=10 * first + n).fun for n in range(6)]
+    return [targets_reached(end - best, 100, 0.01) for end in ends]

@@ -168,7 +168,7 @@ def folds_in_space(first):
 
 
 def tours(first):
-    """The shortest tour of a 10 by 10 grid, by a move of the user's own, so that only chains run."""
+    """The shortest tour of a 10 by 10 grid, by a move of the user's own: only chains run."""
 
     def reverse(random, order, _):
         ends, places = random.distinct(len(order), 2), jnp.arange(len(order))

@@ -76,16 +76,14 @@ def ending(
     x = points[energies.argmin()]
     fun = float(energies.min())
     evaluations = host.evaluations if host else search.evaluations
-    is_infeasible = (
-        fun == math.inf and configuration.is_constrained and search.record.closest is not None
-    )
+    closest = search.record.closest if fun == math.inf and configuration.is_constrained else None
     has_begun = (
         search.iterations > 0
         or bool(search.archive.minima)
         or evaluations > max(configuration.chains, 20)
     )
     message, success = notes.message(
-        reason, evidence, fun, options.target, evaluations > 0, has_begun, is_infeasible
+        reason, evidence, fun, options.target, evaluations > 0, has_begun, closest is not None
     )
     found = (
         notes.of_noise(noise)
@@ -104,7 +102,7 @@ def ending(
     ]
     finished = [m for m in minima[1:] if m.finish > Finish.ABANDONED] if noise is None else []
     return Ending(
-        search.record.closest if is_infeasible else x,
+        x if closest is None else closest,
         fun,
         points,
         energies,

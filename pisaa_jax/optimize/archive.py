@@ -124,7 +124,7 @@ class Archive:
                 is_same &= [self.are_tied(old, new) or not new.finish for old in near]
         else:
             is_same = (points == new.x).reshape(len(near), -1).all(1)
-        return near[is_same.argmax()] if is_same.any() else None
+        return near[int(is_same.argmax())] if is_same.any() else None
 
     def _same_valley(
         self, box: Box, near: Sequence[Minimum], new: Minimum, energies: Energies

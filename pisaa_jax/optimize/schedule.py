@@ -52,17 +52,16 @@ LEAD = 4.0
 
 SURVEY: Queue = [(Multistart, 1.0), (Topography, 1.0), (Hops, 1.0)]  # each runs a fixed count
 FINISH: Queue = [(Polish, 0), (LocalCMA, 0), (Polish, 0), (Refinement, 0)]
-FINISHING = (Polish, LocalCMA, Refinement, Estimate)  # these may use the reserve
-ON_DEVICE = (Quench, Anneal, OwnAnneal, BasinHopping)
-PHASES: dict[str, type[Phase]] = {
-    phase.name: phase
-    for phase in (
-        *(Start, NoiseTest, RaisePenalties, Averaging),
-        *(row.phase for row in EXPLORERS),
-        *ON_DEVICE,
-        *FINISHING,
-    )
-}
+FINISHING: tuple[type[Phase], ...] = (
+    Polish,
+    LocalCMA,
+    Refinement,
+    Estimate,
+)  # these may use the reserve
+ON_DEVICE: tuple[type[Phase], ...] = (Quench, Anneal, OwnAnneal, BasinHopping)
+OTHERS: tuple[type[Phase], ...] = (Start, NoiseTest, RaisePenalties, Averaging)
+PHASES = {row.phase.name: row.phase for row in EXPLORERS}
+PHASES |= {phase.name: phase for phase in FINISHING + ON_DEVICE + OTHERS}
 
 # The evaluations of the first round:
 FIRST_EFFORT = 1000  # for each coordinate, and for ten more
@@ -90,16 +89,17 @@ def phases(context: Context, has_chains: bool, has_hopping: bool) -> Queue:
         return [(GlobalCMA, 1.0), *anneal, (Averaging, 2.0), (Estimate, 0.125)]
 
     queue: Queue = [(Start, 0), (NoiseTest, 0)] if search.round == 0 else [(RaisePenalties, 0)]
+    hopping: Queue = [(BasinHopping, HOPPING_WEIGHT)] * has_hopping
     explorers = SURVEY if context.is_survey else _on_host(context, has_chains)
     # Basin hopping comes before the anneal, because it measures the temperature better.
-    for phase, weight in [*explorers, *[(BasinHopping, HOPPING_WEIGHT)] * has_hopping, *anneal]:
+    for phase, weight in explorers + hopping + anneal:
         queue += [(Polish, 0), (phase, weight * (LEAD if phase.name == search.leader else 1))]
     return queue + FINISH
 
 
 def _on_host(context: Context, has_chains: bool) -> Queue:
     configuration, search = context.configuration, context.search
-    work = search.work  # by the middle of the round, where its length is known
+    work: float = search.work  # by the middle of the round, where its length is known
     work += search.effort.evaluations / 2 if search.effort.seconds == math.inf else 0
     # Beside the device the host has to take its share of the time, and not of the evaluations.
     speed, operations = 1.0, context.evaluator.operations

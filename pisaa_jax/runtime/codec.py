@@ -4,6 +4,7 @@
 which each record stands under a name that is part of the format, wherever its class may move.
 """
 
+import dataclasses
 import json
 import math
 from collections.abc import Mapping
@@ -89,4 +90,4 @@ class Codec:
 
 
 def _fields(record: Any) -> dict[str, Any]:
-    return record._asdict() if isinstance(record, tuple) else vars(record)
+    return vars(record) if dataclasses.is_dataclass(record) else record._asdict()

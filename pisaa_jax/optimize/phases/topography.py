@@ -111,7 +111,7 @@ def _in_known_basin(context: Context, points: np.ndarray, energies: np.ndarray) 
     between = box.nearest(points + ALONG_THE_WAY[:, None, None] * way, np)
     passed = context.evaluator.energies(np.concatenate(between)).reshape(-1, len(points))
     floors = [minima[index].energy for index in nearest]
-    return (np.diff(np.vstack([energies, passed, floors]), axis=0) <= 0).all(0)
+    return np.diff(np.vstack([energies, passed, floors]), axis=0).max(0) <= 0
 
 
 def lowest_among_neighbours(box: Box, shift: np.ndarray | None, energies: np.ndarray) -> np.ndarray:
@@ -121,7 +121,7 @@ def lowest_among_neighbours(box: Box, shift: np.ndarray | None, energies: np.nda
     gaps -= gaps.round()
     nearest = np.argsort(np.einsum("ij,ij->i", gaps, gaps))
     rows = np.flatnonzero(energies < np.inf)
-    for offset in nearest[1 : 1 + min(OFFSETS * np.count_nonzero(stride), MOST_OFFSETS)]:
+    for offset in nearest[1 : 1 + min(OFFSETS * int(np.count_nonzero(stride)), MOST_OFFSETS)]:
         for sign in (1, -1):
             other = rows + sign * offset
             is_beaten = (other >= 0) & (other < count) & (energies[other % count] <= energies[rows])

@@ -141,7 +141,7 @@ def curve_fit(
 
 
 def _keywords(scipys: dict[str, Any], method: str | None) -> dict[str, Any]:
-    """SciPy's keywords as those of `minimize`."""
+    """Translate SciPy's keywords into those of `minimize`."""
     if "args" in scipys or "x0" in scipys or scipys.get("vectorized") or scipys.get("kwargs"):
         raise TypeError(
             "curve_fit() takes no args, kwargs, x0 or vectorized: give p0, or use least_squares"
@@ -172,7 +172,7 @@ def _report(callback: Callable[..., object], progress: Progress) -> object:
 def _with_guess(
     given: dict[str, Any], model: Callable[..., Any], curve: curves.Curve
 ) -> tuple[dict[str, Any], int]:
-    """The arguments with `x0` from the data and with the budget that is left; and what it cost."""
+    """Return the arguments with a guessed `x0` and the budget that is left, and the calls made."""
     budget, began, calls = Options.among(given).budget, time.monotonic(), 0
     # A run that was saved before starts were guessed goes on from the start that it had.
     has_old_start = resuming.saved_settings(given["checkpoint"]).get("x0") == resuming.digest(
@@ -204,7 +204,7 @@ def _with_guess(
 
 
 def _parameters(model: Callable[..., Any], p0: Any, bounds: Any) -> tuple[Array, Array | None]:
-    """A row of bounds for each parameter, and the start if one is needed."""
+    """Return a row of bounds for each parameter, and a start if one is given or needed."""
     pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if len(pair) != 2:
         raise ValueError("bounds must be (lowers, uppers), as for SciPy's curve_fit")

@@ -26,7 +26,7 @@ NOT_A_MINIMUM = "The fit is not at a minimum"
 
 
 def evaluations(objective: Objective, budget: float) -> int:
-    """The most that `measured` should spend."""
+    """Return the evaluations that the search must leave for `measured`."""
     problem = objective.problem
     if not isinstance(problem, Composite):
         return 0
@@ -39,7 +39,7 @@ def evaluations(objective: Objective, budget: float) -> int:
 def measured(
     objective: Objective, options: Options, evaluator: Evaluator, ending: Ending, most: int
 ) -> Ending:
-    """Measure the best point again; or the least violating one, if none was feasible."""
+    """Evaluate the search's answer again, and add its violation and a fit's errors and notes."""
     terms, is_found = evaluator.terms, ending.fun < math.inf
     assert terms is not None
     x = evaluator.problem.space.nearest(ending.x.astype(float), np)  # type: ignore[union-attr]
@@ -76,7 +76,7 @@ def measured(
 
 
 def in_users_terms(objective: Objective, x: Array, matrix: Array) -> Array:
-    """A covariance of the searched coordinates, in the user's units and order."""
+    """Convert a covariance of the searched coordinates to the user's units and order."""
     layout, xp, order = objective.layout, namespace(x), objective.layout.written_order(x.size)
     if layout.log_box is not None:
         slopes = xp.where(np.array(layout.log_box.log), layout.from_log(x, xp), 1.0)
@@ -90,7 +90,7 @@ def is_free(objective: Objective) -> Array:
 
 
 def _rungs(cost: int, budget: float) -> int:
-    """The steps to try for differences, within a tenth of the budget."""
+    """Return how many step lengths to try for differences, within a tenth of the budget."""
     return int(np.clip(budget / 10 / cost, 2, covariance.RUNGS))
 
 

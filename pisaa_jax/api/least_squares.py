@@ -60,7 +60,7 @@ def least_squares(
 
 
 def arguments(caller: str, /, *given: Any, **keywords: Any) -> dict[str, Any]:
-    """All the arguments of `minimize`, by name."""
+    """Return all the arguments of `minimize` by name, with their defaults."""
     try:
         bound = inspect.signature(minimize).bind(*given, **keywords)
     except TypeError as error:

@@ -25,7 +25,7 @@ class Curve(NamedTuple):
         return values if self.whitening is None else self.whitening @ values.ravel()
 
     def predictors(self) -> np.ndarray:
-        """The numbers in `x`, with a row for each predictor; or 0 and 1 if it has none to show."""
+        """Return a row for each predictor in `x`, or 0 and 1 if `x` is not made of numbers."""
         with contextlib.suppress(TypeError, ValueError):
             x = np.atleast_1d(np.real(self.x)).astype(float)
             return (x.T if x.ndim == 2 and len(x) == self.y.size else x).reshape(-1, self.y.size)
@@ -33,7 +33,7 @@ class Curve(NamedTuple):
 
 
 def residuals(parameters: Array, model: Callable[..., Any], *data: Any) -> Array:
-    """`data` holds the fields of a `Curve`."""
+    """Return the model's weighted residuals. `data` holds the fields of a `Curve`."""
     curve = Curve(*data)
     with np.errstate(all="ignore"):  # a global search tries parameters that overflow
         values, y = model(curve.x, *parameters), curve.y
@@ -52,7 +52,7 @@ def residuals(parameters: Array, model: Callable[..., Any], *data: Any) -> Array
 def read_curve(
     xdata: Any, ydata: Any, sigma: Any, omits: bool, checks: bool, refuses_nan: bool
 ) -> tuple[Curve, np.ndarray]:
-    """Also which points of `ydata` were kept."""
+    """Check the data and leave out their gaps. Also return which points of `ydata` were kept."""
     is_array = isinstance(xdata, list | tuple) or (
         hasattr(xdata, "__array__") and not hasattr(xdata, "columns")
     )

@@ -19,7 +19,7 @@ DRAWS, MOST_DRAWS = 200, 1000  # for each parameter that is not linear, and for 
 
 
 class Guesser:
-    """`predict(parameters)` is to match `target`. `x` has a row for each predictor."""
+    """Seeks parameters at which `predict` matches `target`. `x` has a row for each predictor."""
 
     def __init__(
         self,
@@ -34,7 +34,7 @@ class Guesser:
         self._is_linear = np.zeros(box.scale.size, bool)
 
     def best(self, start: np.ndarray) -> np.ndarray:
-        """The closest match among `start`, some draws, and changes to the best of those."""
+        """Return the closest match among `start`, some draws, and changes to the best of those."""
         best, lowest = start, np.inf
         with contextlib.suppress(Exhausted), np.errstate(all="ignore"):
             for index in np.flatnonzero(self._box.scale):
@@ -70,7 +70,7 @@ class Guesser:
         return np.select([is_inside, np.isfinite(anywhere)], [point, anywhere], mirrored)
 
     def _changed(self, point: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        """With one coordinate drawn again, or moved part of the way to a new draw."""
+        """Draw one coordinate again, or move it part of the way to a new draw."""
         index, point = self._random.choice(indices), point.copy()
         way = min(1.0, 10 ** self._random.uniform(-1, 1))
         point[index] = (1 - way) * point[index] + way * self._drawn()[index]
@@ -85,7 +85,7 @@ class Guesser:
         return not abs(first + last - 2 * middle).max() > LINEAR * size
 
     def _solved(self, point: np.ndarray) -> tuple[np.ndarray, float]:
-        """The point with its best linear parameters, and its sum of squares."""
+        """Return the point with its best linear parameters, and its sum of squares."""
         box, is_linear = self._box, self._is_linear
         base = np.where(is_linear, box.nearest(0 * point, np), point)
         reach = np.where(box.upper > base, 1, -1) * (abs(base) + abs(self._y).max())

@@ -34,7 +34,7 @@ def read_fit(
     keywords: dict[str, Any],
     most_checks: float,
 ) -> Objective:
-    """`read(**arguments)`, as the `keywords` of `least_squares` change it."""
+    """Call `read(**arguments)`, and apply the `keywords` of `least_squares` to the objective."""
     loss, omits = _loss(keywords["loss"], keywords["f_scale"]), omits_nan(keywords["nan_policy"])
     args = arguments["args"] if isinstance(arguments["args"], tuple) else (arguments["args"],)
     if callable(keywords["loss"]) and not (arguments["workers"] or arguments["vectorized"]):
@@ -92,7 +92,7 @@ def _scaled(objective: Objective, most_checks: float) -> Objective:
 def _checking(
     objective: Objective, terms: Terms, most: float
 ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-    """The residuals at rows of points, counted as checks. The block ends once `most` are spent."""
+    """Yield a function from points to residuals. The block ends once it has evaluated `most`."""
     assert objective.box is not None
     space = objective.box.astype(terms.lower.dtype)
     measure = Evaluator(objective, replace(objective.problem, space=space, terms=terms))
@@ -138,7 +138,10 @@ def _for_fitting(
 
 
 def _never_defined(objective: Objective, problem: Composite, most_checks: float) -> np.ndarray:
-    """Where the NaNs move with the parameters, it closes in on the points that have fewest."""
+    """Flag the residuals that are NaN at every point tried.
+
+    Where the NaNs move with the parameters, it closes in on the points that have fewest.
+    """
     assert objective.box is not None
     box, count, generator = objective.box, problem.terms.residuals, np.random.default_rng(0)
     suspects = np.arange(problem.terms.size) < count

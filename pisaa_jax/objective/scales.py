@@ -23,8 +23,11 @@ def measured_scales(
     residuals: np.ndarray,
     is_wanted: np.ndarray,
 ) -> np.ndarray:
-    """Each wanted coordinate's own size, unless the residuals hardly feel a step of that size, or
-    a far shorter step changes them as much. It stops early if `evaluate` is exhausted."""
+    """Return a scale for each wanted coordinate, starting from its own size.
+
+    The scale grows while the residuals hardly feel a step of that size, and shrinks while a far
+    shorter step changes them as much. The work stops early if `evaluate` is exhausted.
+    """
     misfit = np.linalg.norm(residuals)
     direction = np.where(box.upper - x >= x - box.lower, 1.0, -1.0)
 

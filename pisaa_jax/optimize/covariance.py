@@ -38,7 +38,7 @@ class Differences(NamedTuple):
 def by_differences(
     box: Box, x: Array, values: Array, evaluate: Callable[[Array], Array], sizes: Array, rungs: int
 ) -> Differences:
-    """Each column takes the step at which two neighbouring ones agree best.
+    """Estimate the Jacobian, with each column at the step length where two lengths agree best.
 
     That follows the precision that the function really has, and the scale on which it bends.
     """
@@ -68,7 +68,7 @@ def by_differences(
 def uncertainty(
     terms: Terms, values: Array, jacobian: Array, is_free: Array, least: Array, is_absolute: bool
 ) -> Uncertainty:
-    """`s² (JᵀJ)⁻¹` for the free parameters, along the directions that keep the equalities.
+    """Return `s² (JᵀJ)⁻¹` for the free parameters, along the directions that keep the equalities.
 
     Singular values under `least`, with columns of length 1, count as zero.
     """
@@ -105,7 +105,7 @@ def uncertainty(
 
 
 def typical_size(residuals: Array, freedom: Array) -> Array:
-    """The median size of the residuals, without those that are left out or that a fit makes 0."""
+    """Return the median size of the residuals, but for those left out or that a fit makes 0."""
     xp = namespace(residuals)
     return xp.sort(abs(residuals))[residuals.size - 1 - xp.maximum(freedom, 1) // 2]
 
@@ -113,7 +113,7 @@ def typical_size(residuals: Array, freedom: Array) -> Array:
 def _robust_noise(
     loss: Loss, residuals: Array, counts: Array, freedom: Array, is_absolute: bool
 ) -> Array:
-    """The noise as it reaches the estimate under a robust loss (Huber, 1981, section 7.6).
+    """Return the noise as it reaches the estimate under a robust loss (Huber, 1981, section 7.6).
 
     The slope of the influence is averaged over a bandwidth, as for the errors of a median. At the
     residuals themselves it would mislead where `f_scale` is far below the noise.

@@ -47,7 +47,7 @@ class Examiner:
     room: float  # evaluations
 
     def finished(self, x: np.ndarray, values: np.ndarray, may_move: bool) -> EndPoint:
-        """The point after any steps that lower it, with its errors."""
+        """Take the Gauss-Newton steps that lower the point, and return it with its errors."""
         end, cost = self._examined(x, values), 2 * x.size * self.rungs + len(LENGTHS) + 1
         for _ in range(MOST_STEPS * may_move):
             if not end.promised > SETTLED or self.evaluator.spent + cost > self.room:
@@ -70,11 +70,11 @@ class Examiner:
         return box
 
     def _energy(self, values: np.ndarray) -> np.ndarray:
-        """Infinite where it is NaN."""
+        """Return the sum of the residuals' costs, with infinity for NaN."""
         return np.fmin(self.terms.objective(self.terms.effective(values)), np.inf)
 
     def _variance(self, values: np.ndarray, freedom: int) -> float:
-        """The rise in the energy that counts as 1 in χ²."""
+        """Return the rise in the energy that counts as 1 in χ²."""
         return 1.0 if self.is_absolute else float(self._energy(values) / freedom)
 
     def _examined(self, x: np.ndarray, values: np.ndarray) -> EndPoint:
@@ -109,12 +109,9 @@ class Examiner:
     def _derivatives(
         self, x: np.ndarray, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-        """The Jacobian, a second estimate, which columns are flat, and the error of the others."""
-        evaluator, box, least = (
-            self.evaluator,
-            self._box,
-            epsilon(self._box) ** covariance.EXACT_RANK,
-        )
+        """Return the Jacobian, a second estimate, its flat columns, and its relative error."""
+        evaluator, box = self.evaluator, self._box
+        least = epsilon(box) ** covariance.EXACT_RANK
         jacobian = np.full((values.size, x.size), np.nan)
         if self.is_differentiable:
             jacobian = evaluator.derivatives(x[None])[1][0]

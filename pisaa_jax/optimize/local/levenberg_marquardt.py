@@ -59,7 +59,7 @@ class LevenbergMarquardt(NamedTuple):
         return Fit(x, zero + np.inf, x, count > 0, *model, *pace, zero + np.inf)
 
     def accepts(self, state: Fit, residuals: Array) -> Array:
-        """Also where it only goes on from the trial."""
+        """Whether the trial's Jacobian is needed, to move there or to correct the step."""
         return self._sorted(state, dot(residuals, residuals))[0]
 
     def magnitudes(self, state: Fit) -> Array:
@@ -124,7 +124,7 @@ class LevenbergMarquardt(NamedTuple):
         return xp.where(own > 0, xp.minimum(own, most), magnitude(box, x))
 
     def _aimed(self, state: Fit, x: Array, factor: Array) -> Fit:
-        """With the next trial, a step from `x`."""
+        """Return the state with its next trial, which is a damped step from `x`."""
         box, xp = self.box, namespace(x)
         jacobian, residuals = factor[:, :, :-1], factor[:, :, -1]
         gradient = 2 * times(jacobian.mT, residuals)

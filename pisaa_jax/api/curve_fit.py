@@ -175,10 +175,8 @@ def _with_guess(
     """Return the arguments with a guessed `x0` and the budget that is left, and the calls made."""
     budget, began, calls = Options.among(given).budget, time.monotonic(), 0
     # A run that was saved before starts were guessed goes on from the start that it had.
-    has_old_start = resuming.saved_settings(given["checkpoint"]).get("x0") == resuming.digest(
-        given["x0"]
-    )
-    if has_old_start or np.iscomplexobj(curve.y):
+    saved = resuming.saved_settings(given["checkpoint"])
+    if saved.get("x0") == resuming.digest(given["x0"]) or np.iscomplexobj(curve.y):
         return given, 0
     target, nothing = curve.weighted(curve.y).ravel(), curve._replace(y=0 * curve.y)
 

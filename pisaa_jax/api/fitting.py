@@ -32,8 +32,8 @@ def evaluations(objective: Objective, budget: float) -> int:
         return 0
     if not problem.terms.residuals:
         return 3
-    rung = 2 * problem.space.scale.size  # type: ignore[union-attr]
-    return 3 + rung * _rungs(rung, budget) + int(min(budget / 25, MOST_PROBES))
+    size = problem.space.scale.size  # type: ignore[union-attr]
+    return 3 + 2 * size * _rungs(objective, size, budget) + int(min(budget / 25, MOST_PROBES))
 
 
 def measured(
@@ -58,7 +58,7 @@ def measured(
         values, end = values_at(x), None
         if terms.residuals:
             room = max(options.budget.evaluations - ending.evaluations - objective.checks, most)
-            rungs = _rungs(2 * x.size, options.budget.evaluations)
+            rungs = _rungs(objective, x.size, options.budget.evaluations)
             given = is_free(objective), objective.differentiable, options.absolute_sigma
             examiner = Examiner(evaluator, terms, *given, rungs * is_found, room - 1)
             may_move = options.polish and ending.reason not in (*INTERRUPTIONS, "max_time")
@@ -89,9 +89,11 @@ def is_free(objective: Objective) -> Array:
     return (objective.box.scale > 0) & ~np.array(objective.layout.integers or False)
 
 
-def _rungs(cost: int, budget: float) -> int:
+def _rungs(objective: Objective, size: int, budget: float) -> int:
     """Return how many step lengths to try for differences, within a tenth of the budget."""
-    return int(np.clip(budget / 10 / cost, 2, covariance.RUNGS))
+    if objective.differentiable and 4 * size > budget / 2:
+        return 0  # they would only stand in for a derivative that is NaN, and starve the search
+    return int(np.clip(budget / 10 / (2 * size), 2, covariance.RUNGS))
 
 
 def _with_errors(

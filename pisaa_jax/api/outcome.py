@@ -80,6 +80,7 @@ def ending(
     has_begun = (
         search.iterations > 0
         or bool(search.archive.minima)
+        or search.steepness is not None  # a descent has stepped
         or evaluations > max(configuration.chains, 20)
     )
     message, success = notes.message(

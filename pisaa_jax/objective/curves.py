@@ -118,7 +118,7 @@ def with_column(curve: Curve, column: object, model: Callable[..., Any], start: 
         for each in (labelled, curve):
             found.append(np.asarray(residuals(start, model, *each)))
     if len(found) == 2:
-        return curve if np.allclose(*found, 1e-12, 0, equal_nan=True) else labelled
+        return curve if np.allclose(found[0], found[1], 1e-12, 0, equal_nan=True) else labelled
     return labelled if found else curve
 
 

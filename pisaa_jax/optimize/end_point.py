@@ -60,7 +60,7 @@ class Examiner:
             end = self._examined(points[best], rows[best])
         self.evaluator.limit = self.room - 1
         with contextlib.suppress(Exhausted):
-            for index in np.flatnonzero(end.is_flat & (end.found.freedom > 1)):
+            for index in np.flatnonzero(end.is_flat & (end.found.freedom > 1)).tolist():
                 end = self._with_interval(end, index, may_move)
         return end
 

@@ -256,3 +256,9 @@ def test_errors_go_by_name_and_a_trace_keeps_the_order_of_names():
         np.testing.assert_allclose(np.hstack([*result.errors.values()]), expected, rtol=1e-2)
         np.testing.assert_allclose(errors(result), expected, rtol=1e-2)
     assert batch.errors["rest"].shape == (2, 2) and "errors: {'size'" in str(batch)
+
+
+def test_one_descent_fits_hundreds_of_parameters():
+    """From a random point, some of them would end in the false minimum at -3."""
+    result = fit(lambda p: jnp.sin(p) - 0.3, [(-3, 3)] * 300, workers=None, max_evaluations=150)
+    assert result.fun < 1e-20 and "not begun" not in result.message

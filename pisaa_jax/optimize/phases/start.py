@@ -33,6 +33,10 @@ class Start(Phase):
             given = configuration.box.nearest(np.unique(np.atleast_2d(x0), axis=0), np)
             points = np.concatenate([given, points])
             origins = [row % configuration.replicates for row in range(len(given))]
+        elif configuration.is_fit and not self.draws:
+            # SciPy's start. A large fit affords few descents, and random points lie far out.
+            middle = (configuration.box.lower + configuration.box.upper) / 2
+            points[-1] = np.where(np.isfinite(middle), middle, points[-1])
         origins += search.new_origins(count).tolist()
         energies = first_energies(context, points, np.array(origins))
         for row in {*range(len(points) - count), int(energies.argmin())}:

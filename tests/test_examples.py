@@ -37,7 +37,7 @@ def small_scale(tmp_path, monkeypatch):
 
     def shorten(options):
         if options.max_time:
-            options.max_time, options.iterations = None, 200
+            vars(options).update(max_time=None, iterations=200)
         check(options)
 
     matplotlib.use("agg")

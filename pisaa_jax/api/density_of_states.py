@@ -133,7 +133,7 @@ def density_of_states(
     if not options.has_budget:
         usual = USUAL_IN_PYTHON if objective.host else USUAL_ITERATIONS
         options = options.replace(iterations=4 * usual)
-    resuming.settle_options(options)
+    options = resuming.settled(options)
     options = _with_sizes(objective, options)
 
     earlier = saved.get("earlier_evaluations", objective.checks)

@@ -24,7 +24,7 @@ from pisaa_jax.runtime import settings
 from pisaa_jax.runtime.clock import INTERRUPTIONS
 from pisaa_jax.runtime.options import Options
 from pisaa_jax.runtime.plan import Arrays
-from pisaa_jax.runtime.resuming import Header, saved_settings, settle_options
+from pisaa_jax.runtime.resuming import Header, saved_settings, settled
 from pisaa_jax.runtime.running import Call, Run, running
 from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.sampling import adaptation, chains, checkpoint, evidence
@@ -158,7 +158,7 @@ def sample(
     )
     if not options.has_budget:
         options = options.replace(iterations=MOST_ITERATIONS if target_ess else DEFAULT_ITERATIONS)
-    settle_options(options)
+    options = settled(options)
     # A run that had begun again, more exactly or further into a prior's tails, resumes there.
     saved, chart = saved_settings(options.checkpoint), Chart()
     if saved:

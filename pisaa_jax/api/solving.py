@@ -36,7 +36,7 @@ def solve(objective: Objective, options: Options, call: Call, started: float) ->
         from pisaa_jax.api.traced import minimize_traced  # an ordinary call need not load it
 
         return minimize_traced(objective, options)
-    resuming.settle_options(options)
+    options = resuming.settled(options)
     ending = _search(objective, options, call, started, objective.checks)
     while objective.program and not objective.function.is_vector and ending.is_checkable:
         checks, spare = objective.checks, options.budget.evaluations - ending.evaluations
@@ -102,7 +102,7 @@ def _search(
         )
         if reason == "max_time":
             search = searcher.refined(search)
-        was_late = reason == "max_time" and run.clock.leisure < 1
+        was_late = reason == "max_time" and run.clock.time_over_startup < 1
         ending = outcome.ending(
             objective, options, searcher.configuration, search, reason, was_late
         )

@@ -63,7 +63,7 @@ class Programs:
         return Ready(has_chains, HOPPING in ready, is_waiting)
 
     def _by_clock(self, context: Context, quota: Quota) -> list[str]:
-        if quota.leisure > LEAST_TIME_RATIO and context.search.seconds > HOST_SECONDS:
+        if quota.time_over_startup > LEAST_TIME_RATIO and context.search.seconds > HOST_SECONDS:
             needs = zip(useful(context), (SECONDS_FOR_ONE, SECONDS_FOR_BOTH), strict=False)
             for name, least in needs:
                 if quota.seconds_left > least:

@@ -80,7 +80,7 @@ class Clock:
         return seconds > OVERLONG_SECONDS and jax.process_count() == 1
 
     @property
-    def leisure(self) -> float:
+    def time_over_startup(self) -> float:
         """The time after the first evaluation over the time before it, which went on compiling."""
         return self.budget.seconds / self._ready_at - 1 if self._ready_at else math.inf
 
@@ -100,7 +100,13 @@ class Clock:
         horizon = report.evaluations + affordable
         used = self._warm_at and (self.elapsed - self._warm_at) / (budget.seconds - self._warm_at)
         return Quota(
-            budget.iterations, budget.evaluations, chunk, horizon, used, self.leisure, *timing
+            budget.iterations,
+            budget.evaluations,
+            chunk,
+            horizon,
+            used,
+            self.time_over_startup,
+            *timing,
         )
 
     def measure(self, before: Report, after: Report, seconds: float) -> None:

@@ -19,7 +19,7 @@ from pisaa_jax.runtime.plan import Budget
 from pisaa_jax.xla.jaxprs import is_traced
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Options:
     seed: Any = 0  # words of a key, once checked; None until entropy or a checkpoint gives them
     method: str = "pisaa"
@@ -41,13 +41,14 @@ class Options:
     devices: Any = None
     absolute_sigma: bool = False  # of a fit: its residuals are in units of their known errors
     is_ceiling: bool = False  # the budget only limits a run that otherwise acts as one with none
+    seed_is_fresh: bool = dataclasses.field(init=False)  # the caller gave none
 
     def __post_init__(self) -> None:
-        self.seed_is_fresh = self.seed is None
+        vars(self)["seed_is_fresh"] = self.seed is None
         self._check("seed", lambda _, seed: seed_words(seed))
         if not isinstance(self.method, str) or self.method.lower() not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
-        self.method = self.method.lower()
+        vars(self)["method"] = self.method.lower()
         for name in ("population", "replicates", "iterations", "max_evaluations"):
             self._check(name, whole_number)
         self._check("max_time", finite_number, above=0)
@@ -95,7 +96,7 @@ class Options:
 
     def _check(self, name: str, check: Callable[..., Any], **rules: Any) -> None:
         if getattr(self, name) is not None:
-            setattr(self, name, check(name, getattr(self, name), **rules))
+            vars(self)[name] = check(name, getattr(self, name), **rules)
 
 
 def seed_words(seed: Any) -> tuple[Any, ...]:

@@ -30,13 +30,17 @@ def saved_settings(path: FilePath | None) -> Header:
     return checkpoints.read_header(path).get("settings", {}) if os.path.exists(path) else {}
 
 
-def settle_options(options: Options) -> None:
-    """Take from the file what was left to the machine or to chance; else take fresh entropy."""
+def settled(options: Options) -> Options:
+    """Return options that take from the checkpoint what was left to the machine or to chance.
+
+    A seed that is still open then comes from fresh entropy.
+    """
     saved = saved_settings(options.checkpoint)
-    options.population = options.population or saved.get("population")
-    options.replicates = options.replicates or saved.get("replicates")
-    if options.seed is None:
-        options.seed = tuple(saved.get("seed") or seed_words(None))
+    return options.replace(
+        population=options.population or saved.get("population"),
+        replicates=options.replicates or saved.get("replicates"),
+        seed=options.seed or tuple(saved.get("seed") or seed_words(None)),
+    )
 
 
 def data_digests(fun: Any, args: Any, sign: float) -> list[str]:

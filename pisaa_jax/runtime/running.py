@@ -84,7 +84,6 @@ class Run:
 
 @contextlib.contextmanager
 def running(objective: Objective, options: Options, started: float) -> Iterator[Run]:
-    resuming.settle_options(options)
     # A Python objective keeps the caller's device; the programs that serve it have their own.
     with jax.enable_x64(True) if objective.host else computing(objective.x64, options.devices):
         run = Run(objective, options, started)

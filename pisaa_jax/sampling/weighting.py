@@ -127,14 +127,14 @@ def outcome(config: Configuration, state: Importance, quota: Quota) -> str | Non
     target = config.target_ess or 0
     if state.rounds.ess @ (state.rounds.share > 0) > max(MOST_ESS, 8 * target):
         return "enough"
-    has_no_budget = quota.evaluations == np.inf and quota.leisure == np.inf
+    has_no_budget = quota.evaluations == np.inf and quota.time_over_startup == np.inf
     is_hopeless = has_no_budget and state.rounds.inside.sum() > max(PATIENCE * target, 100_000)
     return "effort" if is_hopeless or state.x.size > MOST_ELEMENTS else None
 
 
 def _is_plentiful(config: Configuration, quota: Quota, spent: int) -> bool:
     left = min(quota.evaluations, quota.horizon) - spent
-    return not config.is_expensive and left >= PLENTIFUL and quota.leisure >= LEISURE
+    return not config.is_expensive and left >= PLENTIFUL and quota.time_over_startup >= LEISURE
 
 
 def needs_chains(

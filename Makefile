@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n 2
 AS_USERS = tests/test_examples.py tests/api/test_deadlocks.py
 
-.PHONY: demo test test-slow test-examples test-long test-newest test-kills test-install test-colab lint docs benchmarks speed paper
+.PHONY: demo test test-slow test-examples test-long test-plain test-newest test-kills test-install test-colab lint docs benchmarks speed paper
 
 demo: $(VENV)/installed
 	$(BIN)/pisaa fold 21 --dim 2 --max-time 30 --plot fold.png --output fold.xyz
@@ -22,6 +22,10 @@ test-examples: $(VENV)/installed-test
 
 test-long: $(VENV)/installed-test
 	$(PYTEST) -m long
+
+# With plain jit and vmap, which is what a JAX newer than any tested gets.
+test-plain: $(VENV)/installed-test
+	$(PYTEST) -m "not long" --plain-xla --dist worksteal
 
 # Python 3.13 with the newest JAX, which is what a new user gets.
 PYTHON_NEWEST ?= python3.13
@@ -56,7 +60,7 @@ paper: $(VENV)/installed
 	$(BIN)/python -m benchmarks.paper --scale $(SCALE)
 
 benchmarks: $(VENV)/installed-benchmarks
-	for name in scripts latency speed phases cluster scaling targets peers ablations bbob trajectories traps verdicts \
+	for name in scripts latency speed workarounds phases cluster scaling targets peers ablations bbob trajectories traps verdicts \
 		batch discrete "regressions bounds" "regressions start" "regressions points" first_sample \
 		"planets python" "planets compiled" "planets rivals" "fitting constraints --names all" "trust hard" "trust posteriors" "trust mixtures" \
 		samplers "evidence truth" "evidence rivals" "volumes exact" "volumes sharing"; do \

@@ -8,7 +8,7 @@ import jax
 import pytest
 
 from pisaa_jax.optimize import chains
-from pisaa_jax.xla import compiling
+from pisaa_jax.xla import compiling, support
 from tests.helpers import compile_unoptimised
 
 ROOT = Path(__file__).parent.parent
@@ -19,6 +19,9 @@ def pytest_addoption(parser):
     parser.addoption(
         "--unoptimised", action="store_true", help="compile without optimising, on CPU"
     )
+    parser.addoption(
+        "--plain-xla", action="store_true", help="switch off every workaround that is for speed"
+    )
 
 
 def pytest_configure(config):
@@ -26,12 +29,16 @@ def pytest_configure(config):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     if config.getoption("unoptimised"):  # short runs spend nearly all their time on compiling
         compile_unoptimised()
+    if config.getoption("plain_xla"):
+        support.is_plain, os.environ["PISAA_PLAIN_XLA"] = True, "1"  # the latter for subprocesses
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("long"):  # the others have the limit in pyproject.toml
             item.add_marker(pytest.mark.timeout(3600))
+        if item.get_closest_marker("workaround") and support.is_plain:
+            item.add_marker(pytest.mark.skip(reason="the workarounds for speed are off"))
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,8 @@ SEED = int(os.environ.get("PISAA_TEST_SEED", 0))  # statistical tests must pass 
 
 def compile_unoptimised():
     known = compiling.compiler_options
-    compiling.compiler_options = lambda unoptimised=True: known(unoptimised=True)
+    level = {"xla_backend_optimization_level": 0}  # which even `--plain-xla` then leaves in place
+    compiling.compiler_options = lambda unoptimised=True: known(unoptimised=True) | level
 
 
 def bowl(x, centre=0.3):

@@ -7,6 +7,8 @@ import re
 import pytest
 
 import pisaa_jax as pj
+from benchmarks import workarounds
+from pisaa_jax.xla import compiling
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "pisaa_jax"
@@ -67,6 +69,18 @@ def test_what_the_benchmarks_import_exists():
     assert ours
     for name in ours:
         pkgutil.resolve_name(name)
+
+
+def test_only_xla_reaches_into_jax():
+    private = [path for path in PACKAGE.rglob("*.py") if "._src" in path.read_text("utf-8")]
+    assert {path.parent.name for path in private} == {"xla"}
+
+
+def test_every_workaround_is_timed():
+    sources = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    switches = set(re.findall(r'uses(?:_on_cpu)?\("([a-z ]+)"\)', sources))
+    options = compiling.CPU_OPTIONS | compiling.WIDE_VECTORS
+    assert switches | set(options) | {"all"} == set(workarounds.WORKAROUNDS)
 
 
 def test_every_part_has_a_floor():

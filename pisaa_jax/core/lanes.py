@@ -45,10 +45,7 @@ class Lanes:
     def where(self, chosen: Array, new: Array, old: Array) -> Array:
         shape = [1] * old.ndim
         shape[self.axis] = -1
-        if old.dtype.kind != "f":
-            return jnp.where(chosen.reshape(shape), new, old)
-        mask = store(-chosen.astype(f"i{old.dtype.itemsize}"))
-        return _blend(mask.reshape(shape), new, old)
+        return jnp.where(chosen.reshape(shape), new, old)
 
     def pack(self, array: Array) -> Array:
         """From `(replicates, population, ...)` to lanes."""
@@ -84,15 +81,3 @@ class Lanes:
             return self.take(gathered, slice(count))
 
         return sharded
-
-
-@jax.custom_jvp
-def _blend(mask: Array, new: Array, old: Array) -> Array:
-    """`where`, bit by bit. LLVM would make it a masked store, which is very slow on AMD's CPUs."""
-    ones, others = (jax.lax.bitcast_convert_type(part, mask.dtype) for part in (new, old))
-    return jax.lax.bitcast_convert_type(others ^ ((ones ^ others) & mask), old.dtype)
-
-
-@_blend.defjvp
-def _derivative(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    return _blend(*primals), jnp.where(primals[0] != 0, tangents[1], tangents[2])

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pisaa_jax.xla.compiling import FUSED_SUM, store
-
 BOUND_GROWTH = 1e10
 
 
@@ -41,16 +39,9 @@ def update(
     step = jnp.where(seen, gain * excess, 0.0)
     theta, residual = add_exactly(weights.theta, weights.residual, step)
     limit = bound * BOUND_GROWTH ** weights.truncations.astype(theta.dtype)
-    truncated = _squared_norm(theta * (1 / limit)[..., None]) > 1
+    truncated = jnp.sum((theta * (1 / limit)[..., None]) ** 2, -1) > 1
     theta, residual = (jnp.where(truncated[..., None], 0.0, part) for part in (theta, residual))
     return Weights(theta, residual, weights.truncations + truncated.astype("i4"))
-
-
-def _squared_norm(vectors: Array) -> Array:
-    """In columns of a register's width, since XLA adds up a last axis one number at a time."""
-    whole = vectors.shape[-1] // FUSED_SUM * FUSED_SUM
-    rows = vectors[..., :whole].reshape(*vectors.shape[:-1], whole // FUSED_SUM, FUSED_SUM)
-    return store(jnp.sum(rows**2, -2)).sum(-1) + jnp.sum(vectors[..., whole:] ** 2, -1)
 
 
 def _smooth(excess: Array, seen: Array) -> Array:

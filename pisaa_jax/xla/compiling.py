@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
-from pisaa_jax.xla import jaxprs
+from pisaa_jax.xla import jaxprs, support
 from pisaa_jax.xla.jaxprs import is_traced
-from pisaa_jax.xla.kernels import with_merged_loops
-from pisaa_jax.xla.linear_algebra import LAPACK, unbatched
+from pisaa_jax.xla.linear_algebra import LAPACK, LAPACK_AND_FFT, unbatched
 from pisaa_jax.xla.platforms import elementwise, platform_of
 
 # Replicates already fill the cores, so splitting one small kernel over threads only adds
@@ -29,12 +28,11 @@ CPU_OPTIONS: dict[str, Any] = {
         "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting"
     ),
 }
-# For programs that run seldom and briefly: a quarter of the time to compile.
-UNOPTIMISED_OPTIONS = CPU_OPTIONS | {"xla_backend_optimization_level": 0}
+# For programs that run seldom and briefly, and so spend their time compiling. The older emitters,
+# which JAX 0.12 no longer has, halve that time again.
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # Twice XLA's usual width. JAX 0.10 then returns garbage for arctangents, with no error.
 WIDE_VECTORS, WRONG_WHEN_WIDE = {"xla_cpu_prefer_vector_width": 512}, {"atan", "atan2"}
-OLD_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_ALL_OPTIONS = UNOPTIMISED_OPTIONS | WIDE_VECTORS | OLD_EMITTERS
 _ONE_AT_A_TIME = threading.Lock()
 _refused: set[str] = set()  # options come and go with XLA's versions
 FUSED_SUM = 16  # terms: LLVM unrolls no longer sum, and so leaves it unvectorised
@@ -42,9 +40,9 @@ IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 
 
 def compiler_options(unoptimised: bool = False) -> dict[str, Any]:
-    """For a program on the CPU, without those that this XLA has refused so far."""
-    options = UNOPTIMISED_OPTIONS | OLD_EMITTERS if unoptimised else CPU_OPTIONS | WIDE_VECTORS
-    return {name: value for name, value in options.items() if name not in _refused}
+    """Return the options for a program on the CPU, less those that this XLA has refused so far."""
+    options = CPU_OPTIONS | (UNOPTIMISED if unoptimised else WIDE_VECTORS)
+    return {name: options[name] for name in options if support.uses(name) and name not in _refused}
 
 
 def store(arrays: Any) -> Any:
@@ -52,7 +50,7 @@ def store(arrays: Any) -> Any:
 
     On CPU, a fused hash is repeated by each reader, and a fused gather stops vectorisation.
     """
-    return jax.tree.map(_store.bind, arrays)
+    return jax.tree.map(_store.bind, arrays) if support.uses("store") else arrays
 
 
 _store = elementwise("store", jax.lax.optimization_barrier, lambda array: array)
@@ -66,7 +64,7 @@ def lookup(table: Any, index: Any) -> jax.Array:
 
 def total(vector: Any) -> Any:
     """`vector.sum()`, in pieces short enough for XLA to fuse with what computes them."""
-    if len(vector) > 8 * FUSED_SUM:
+    if len(vector) > 8 * FUSED_SUM or not support.uses("fused sums"):
         return vector.sum()
     return sum(vector[i : i + FUSED_SUM].sum() for i in range(0, max(len(vector), 1), FUSED_SUM))
 
@@ -94,12 +92,11 @@ def outermost_jit(function: Callable[..., Any], unoptimised: bool = False) -> Ca
     inner = jax.jit(function)  # traced once, whichever options it ends up with
 
     @functools.cache
-    def compiled(
-        on_cpu: bool, is_spread: bool, refusals: int
-    ) -> tuple[Callable[..., Any], Callable[..., Any]]:
-        options, safe = compiler_options(unoptimised) if on_cpu else {}, unbatched(inner, LAPACK)
-        if on_cpu and not is_spread and options.keys() >= CPU_OPTIONS.keys():
-            safe = with_merged_loops(safe)
+    def compiled(on_cpu: bool, refusals: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        options = compiler_options(unoptimised) if on_cpu else {}
+        safe = unbatched(
+            inner, LAPACK if "xla_cpu_multi_thread_eigen" in options else LAPACK_AND_FFT
+        )
         usual = {name: value for name, value in options.items() if name not in WIDE_VECTORS}
         narrow = jax.jit(safe, compiler_options=usual)
         if usual == options:
@@ -109,7 +106,7 @@ def outermost_jit(function: Callable[..., Any], unoptimised: bool = False) -> Ca
     def call(*arguments: Any) -> Any:
         on_cpu, refusals = platform_of(arguments) == "cpu", len(_refused)
         with _ONE_AT_A_TIME:  # or threads would each make their own, and each compile it
-            wide, narrow = compiled(on_cpu, on_cpu and _is_spread(arguments), refusals)
+            wide, narrow = compiled(on_cpu, refusals)
         try:
             if not (narrowed and jax.tree.structure(arguments) in narrowed):
                 with contextlib.suppress(_WrongWhenWide):
@@ -117,20 +114,15 @@ def outermost_jit(function: Callable[..., Any], unoptimised: bool = False) -> Ca
                 narrowed.add(jax.tree.structure(arguments))
             return narrow(*arguments)
         except jax.errors.JaxRuntimeError as error:
-            named = {name for name in _ALL_OPTIONS if name in str(error)}
+            named = {
+                name for name in CPU_OPTIONS | UNOPTIMISED | WIDE_VECTORS if name in str(error)
+            }
             _refused.update(named)
             if not named or len(_refused) == refusals:
                 raise
         return call(*arguments)
 
     return call
-
-
-def _is_spread(arguments: object) -> bool:
-    """Whether any of them lies on several devices."""
-    leaves = jax.tree.leaves(arguments) if jax.device_count("cpu") > 1 else []
-    arrays = [a for a in leaves if isinstance(a, jax.Array) and not is_traced(a)]
-    return any(array.sharding.num_devices > 1 for array in arrays)
 
 
 class _WrongWhenWide(Exception):

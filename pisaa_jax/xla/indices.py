@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from pisaa_jax.xla import jaxprs
+from pisaa_jax.xla import jaxprs, support
 from pisaa_jax.xla.jaxprs import is_traced
 
 FEWEST, MOST = 64, 2**18  # indices; fewer gain nothing, and more would slow the compiler
@@ -15,6 +15,8 @@ FEWEST, MOST = 64, 2**18  # indices; fewer gain nothing, and more would slow the
 def with_fixed_indices(traced: ClosedJaxpr) -> Jaxpr:
     """Indices among the function's arguments stay operands, so new data does not compile anew."""
     jaxpr: Jaxpr = traced.jaxpr
+    if not support.uses("fixed indices"):
+        return jaxpr
     pairs = zip(jaxpr.constvars, traced.consts, strict=True)
     known = {var: value for var, value in pairs if not is_traced(value)}
     sources: dict[Any, JaxprEqn] = {}  # of the values that no argument changes

@@ -12,27 +12,17 @@ GROUP = 8  # rows that are added up before they are scattered
 
 
 def summed(values: Array, axes: tuple[int, ...]) -> Array:
-    """`values.sum(axes)`, in pieces short enough for LLVM to unroll."""
-    if math.prod(values.shape[axis] for axis in axes) <= FUSED_SUM:
+    """Return `values.sum(axes)`, in pieces short enough for LLVM to unroll.
+
+    XLA itself cuts a long sum into pieces, and leaves only those of middling length unvectorised.
+    """
+    length = math.prod(values.shape[axis] for axis in axes)
+    if not FUSED_SUM < length <= 4 * FUSED_SUM:
         return values.sum(axes)
-    if axes == tuple(range(axes[0], axes[-1] + 1)):  # neighbours make one axis
-        shape = (*values.shape[: axes[0]], -1, *values.shape[axes[-1] + 1 :])
-        return store(_along(store(values).reshape(shape), axes[0]))
-    return summed(summed(values, axes[-1:]), axes[:-1])
-
-
-def _along(values: Array, axis: int) -> Array:
-    before, length, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-
-    def part(start: int, stop: int) -> Array:
-        return lax.slice_in_dim(values, start, min(stop, length), axis=axis)
-
-    if length <= 4 * FUSED_SUM:
-        pieces = [part(i, i + FUSED_SUM).sum(axis) for i in range(0, max(length, 1), FUSED_SUM)]
-        return sum(pieces[1:], pieces[0])
-    whole = length // FUSED_SUM * FUSED_SUM
-    shorter = store(part(0, whole).reshape(*before, FUSED_SUM, -1, *after).sum(axis))
-    return _along(shorter, axis) + part(whole, length).sum(axis)
+    terms = jnp.moveaxis(store(values), axes, range(len(axes)))
+    terms = terms.reshape(length, *terms.shape[len(axes) :])
+    pieces = [terms[i : i + FUSED_SUM].sum(0) for i in range(0, length, FUSED_SUM)]
+    return store(sum(pieces[1:], pieces[0]))
 
 
 def running_sum(values: Array, axis: int, reverse: bool) -> Array:

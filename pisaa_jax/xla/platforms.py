@@ -33,7 +33,14 @@ def default_devices() -> list[Device]:
 
 def local_cpu() -> Device:
     """For the programs that serve a Python objective: the caller's choice, if that is a CPU."""
-    cpus = jax.local_devices(backend="cpu")
+    try:
+        cpus = jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise RuntimeError(
+            "a function that runs in Python, or in float64 beside a TPU, needs JAX's CPU backend, "
+            f"which is switched off. Set JAX_PLATFORMS={jax.config.values['jax_platforms']},cpu "
+            "before JAX is imported; the first platform stays the default"
+        ) from error
     return next((device for device in default_devices() if device in cpus), cpus[0])
 
 

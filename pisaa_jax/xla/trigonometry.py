@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.interpreters import ad
 
+from pisaa_jax.xla import support
 from pisaa_jax.xla.platforms import elementwise
 
 # sin(2πh) / (h (¼ - h²)) in powers of h², fitted at Chebyshev's points of |h| <= ½.
@@ -17,7 +18,7 @@ COEFFICIENTS = (25.13274116, -64.83582286, 67.07662737, -38.49587877, 14.0496633
 @jax.custom_jvp
 def sin_turns(turns: Array) -> Array:
     """`sin(2π turns)`, to the precision of its dtype."""
-    if turns.dtype != np.float32:
+    if turns.dtype != np.float32 or not support.uses("sines"):
         return jnp.sin(2 * np.pi * turns)
     part = turns - jnp.floor(turns + 0.5)
     square = part * part

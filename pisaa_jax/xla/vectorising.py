@@ -23,7 +23,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import batching
 
-from pisaa_jax.xla import jaxprs
+from pisaa_jax.xla import jaxprs, support
 from pisaa_jax.xla.compiling import store
 from pisaa_jax.xla.lane_rules import Tagged, apply_in_place, widen
 
@@ -42,6 +42,8 @@ def map_lanes(function: Callable[..., Any], fill: bool = False) -> Callable[...,
     """
 
     def mapped(*arguments: Any) -> Any:
+        if not support.uses("lanes last"):
+            return _plain_vmap(lambda *a: function(*a), arguments)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arguments)
         # The wrapper is new each time, so JAX never serves a trace with stale closed-over values.
         traced, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*one)
@@ -77,7 +79,7 @@ def _in_lanes(
 ) -> list[Array]:
     lanes = leaves[0].shape[-1]
     spare = -lanes % REGISTER
-    if fill and 0 < spare <= lanes / 7:
+    if fill and 0 < spare <= lanes / 7 and support.uses("full registers"):
         leaves = store([jnp.concatenate([leaf, leaf[..., :spare]], -1) for leaf in leaves])
     width = leaves[0].shape[-1]
     tagged = _evaluate(jaxpr, consts, [(leaf, True) for leaf in leaves], width)
@@ -115,7 +117,7 @@ def _evaluate(
     def read(var: Any) -> Tagged:
         return (var.val, False) if isinstance(var, Literal) else values[var]
 
-    shared = _shared_gathers(jaxpr)
+    shared = _shared_gathers(jaxpr) if support.uses("shared gathers") else set()
     for equation in jaxpr.eqns:
         outputs = _apply(equation, [read(var) for var in equation.invars], lanes)
         if shared.intersection(equation.outvars) and outputs[0][1]:

@@ -8,7 +8,6 @@ import pytest
 import pisaa_jax as pj
 from pisaa_jax.core.algorithm import iterate
 from pisaa_jax.xla.compiling import compiler_options
-from pisaa_jax.xla.kernels import with_merged_loops
 from tests.helpers import SEED
 
 
@@ -66,19 +65,24 @@ def test_carried_energy_does_not_drift_in_float32():
     )
 
 
+@pytest.mark.workaround
 def test_single_pixel_move_never_copies_the_image():
     image = pj.problems.image_restoration(pj.problems.example_image(101, 103))
     algorithm = pj.pisaa(image, 3, moves=image.paper_moves()[:1])
     state = jax.vmap(algorithm.init)(jax.random.split(jax.random.key(0), 2))
-    loop = with_merged_loops(lambda a, s, n: iterate(a, s, n, lambda _: ()))
-    loop = jax.jit(loop, compiler_options=compiler_options())
-    text = loop.lower(algorithm, state, np.array([5])).compile().as_text()
-    copy = re.compile(r"u8\[(6,101,103|62418)\]\S* copy\(")
-    # The iteration and whatever it calls, which XLA prints before it.
-    parts = text.split("\n\n")
-    (last,) = [i for i, part in enumerate(parts) if part.count(" while(") >= 3]
-    assert any("u8[62418]" in part for part in parts[: last + 1])
-    assert not any(copy.search(part) for part in parts[: last + 1])
+    loop = jax.jit(lambda *a: iterate(*a, lambda _: ()), compiler_options=compiler_options())
+    text = loop.lower(algorithm, state, np.array([5, 5])).compile().as_text()
+    parts = {found[1]: found[0] for found in re.finditer(r"(?ms)^(?:ENTRY )?(%\S+) \(.*?^}", text)}
+
+    def with_callees(name):
+        called = set(re.findall(r"%[\w.-]+", parts[name])) & parts.keys() - {name}
+        return parts[name] + "".join(map(with_callees, called))
+
+    # The second longest is the loop over iterations, which lies in the loop over records.
+    iteration = sorted(map(with_callees, re.findall(r"body=(%[\w.-]+)", text)), key=len)[-2]
+    image_type = r"u8\[(6,101,103|62418)\]\S* "
+    assert re.search(image_type + r"(dynamic-update-slice|scatter)\(", iteration)
+    assert not re.search(image_type + r"copy\(", iteration)
 
 
 @pytest.mark.long

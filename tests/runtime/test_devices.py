@@ -85,6 +85,7 @@ def test_the_loop_lowers_for_accelerators(name):
     assert "optimization_barrier" not in text  # the CPU's program has many
 
 
+@pytest.mark.workaround
 def test_this_jax_knows_the_compiler_options(optimised):
     assert compiling.jit(lambda x: x + 1)(1) == 2  # which drops those that it refuses
     assert compiling.compiler_options().keys() >= compiling.CPU_OPTIONS.keys()

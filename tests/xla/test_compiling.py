@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import pisaa_jax as pj
 from pisaa_jax.xla import compiling
 from pisaa_jax.xla.compiling import jit
 from pisaa_jax.xla.platforms import platform_of
@@ -59,10 +60,10 @@ def test_an_arctangent_inside_a_loop_is_right_and_is_traced_once(optimised):
     assert len(traces) == 1
 
 
+@pytest.mark.workaround
 def test_an_option_that_xla_refuses_is_dropped(monkeypatch, optimised):
     unknown = {"xla_cpu_option_of_another_version": True}
     monkeypatch.setattr(compiling, "CPU_OPTIONS", compiling.CPU_OPTIONS | unknown)
-    monkeypatch.setattr(compiling, "_ALL_OPTIONS", compiling._ALL_OPTIONS | unknown)
     monkeypatch.setattr(compiling, "_refused", set())
     assert jit(lambda x: compiling.store(x + 1))(1) == 2
     options = compiling.compiler_options()
@@ -74,3 +75,40 @@ def test_the_options_follow_the_arguments_and_not_the_default_backend(monkeypatc
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "devices", lambda *_: [types.SimpleNamespace(platform="gpu")])
     assert platform_of(({"x": on_cpu}, 1.0)) == "cpu" and platform_of((np.ones(2),)) == "gpu"
+
+
+ON_A_NEWER_JAX = """
+import jax, jax.numpy as jnp, numpy as np
+jax.__version_info__ = (99, 0, 0)
+import pisaa_jax as pj
+from pisaa_jax.xla.jaxprs import equations
+
+def refusing_options(function, compiler_options=None, jit=jax.jit, **keywords):
+    assert not compiler_options
+    return jit(function, **keywords)
+
+jax.jit = refusing_options
+rugged = lambda x: jnp.sum(x * x - jnp.cos(9 * x))
+assert abs(pj.minimize(rugged, [(-2, 3)] * 2, max_evaluations=2000).fun + 2) < 1e-4
+algorithm = pj.pisaa(pj.Problem(rugged, pj.Box([-2] * 20, 3)), 16)
+state = jax.eval_shape(algorithm.init, jax.random.key(0))
+names = {step.primitive.name for step in equations(jax.make_jaxpr(algorithm.step)(state).jaxpr)}
+assert "cos" in names and not names & {"store", "sine", "cosine"}, names
+"""
+
+
+def test_a_jax_newer_than_any_tested_gets_plain_jit_and_vmap():
+    done = python("-c", ON_A_NEWER_JAX, PISAA_PLAIN_XLA="")
+    assert done.returncode == 0, done.stderr
+
+
+def test_without_a_cpu_backend_only_a_python_function_fails_and_says_what_to_set(monkeypatch):
+    def without_cpu(*arguments, backend=None, usual=jax.local_devices):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu. Available backends are ['cuda']")
+        return usual(*arguments, backend=backend)
+
+    monkeypatch.setattr(jax, "local_devices", without_cpu)
+    assert pj.minimize(lambda x: jnp.sum(x**2), [(-1, 2)], max_evaluations=100).fun < 1e-6
+    with pytest.raises(RuntimeError, match="Set JAX_PLATFORMS=.*,cpu"):
+        pj.minimize(lambda x: x[0] ** 2, [(-1, 2)], workers=map)

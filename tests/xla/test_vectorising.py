@@ -31,6 +31,7 @@ FUNCTIONS = [
     lambda x: jax.checkpoint(jax.nn.logsumexp)(jnp.pad(x, 1) * jnp.split(x, 2)[1][0]),
     lambda x: jax.random.normal(jax.random.key(1), (6,)) @ x,
     lambda x: jnp.float32(2),
+    lambda x: jnp.sin(jnp.outer(x, x[:5])[:, None] * x[:2, None]).sum((0, 2)).prod(),
     lambda x: jnp.sin(jnp.cumsum(jnp.outer(x, x[:5]).ravel())).sum(),
     lambda x: jnp.sin(lax.cumsum(jnp.outer(x, jnp.tile(x, 6)[:33]) / 9, 1, reverse=True)).sum(),
     lambda x: jnp.sin(jnp.outer(jnp.tile(x, 7)[:37], jnp.tile(x, 3)[:17])[..., None] * x).sum(
@@ -61,6 +62,7 @@ def test_values_and_gradients(function):
     assert_agree(lambda mapper, x: mapper(jax.value_and_grad(function))(x), X)
 
 
+@pytest.mark.workaround
 @pytest.mark.parametrize("axis", [0, 1])
 def test_fixed_indices_that_repeat_have_the_same_gradient(axis):
     first, second = np.random.default_rng(SEED).integers(-6, 6, (2, 150))
@@ -128,6 +130,7 @@ def test_the_host_sees_each_lane_once_and_a_shared_value_once():
     assert sorted(map(float, seen)) == sorted([6.0, *map(float, X[0])])
 
 
+@pytest.mark.workaround
 def test_an_ordinary_function_keeps_its_lanes_last():
     def function(x):
         points = jax.nn.relu(x).reshape(2, 3)

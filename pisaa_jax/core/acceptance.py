@@ -43,7 +43,7 @@ def settle(
     """Run the Metropolis-Hastings test on every lane."""
     lanes, space = context.lanes, context.problem.space
     if proposal.change is None:
-        # Stray proposals are evaluated at the wall, so that the energy never sees them.
+        # A proposal outside the box is evaluated on its boundary, so the energy never sees it.
         x, inside = store(lanes.map(space.confine)(proposal.x))
         raw = lanes.map(context.problem.evaluate, fill=True)(x)
         energy, residual = finite_or_infinite(raw), jnp.zeros_like(raw)

@@ -38,7 +38,7 @@ class Box:
     upper: Any
     periodic: Any
     scale: Any
-    has_walls: bool = static()
+    has_bounds: bool = static()
     has_periods: bool = static()
     log: tuple[bool, ...] = static(default=())  # empty if no coordinate is logarithmic
 
@@ -71,7 +71,7 @@ class Box:
             scale = xp.where(xp.isfinite(width), width, 1.0)
         scale = xp.where(upper > lower, xp.asarray(scale, float), 0.0)
         vars(self).update(lower=lower, upper=upper, periodic=periodic, scale=scale)
-        vars(self).update(has_walls=not periodic.all(), has_periods=bool(periodic.any()))
+        vars(self).update(has_bounds=not periodic.all(), has_periods=bool(periodic.any()))
 
     def to_log(self, x: Any, xp: Any = np) -> Any:
         """Points in the coordinates that are searched."""
@@ -115,7 +115,7 @@ class Box:
     def confine(self, x: Array) -> tuple[Array, Array]:
         """Return the nearest point, and whether `x` was inside."""
         nearest = self.nearest(x)
-        if not self.has_walls:
+        if not self.has_bounds:
             return nearest, jnp.array(True)
         beyond = jnp.abs(x - nearest)
         return nearest, total(
@@ -140,7 +140,7 @@ class Box:
         """Bring periodic coordinates within one period of `start`."""
         period = self._period(xp)
         wrapped = x - xp.floor((x - start) * (1 / period)) * period
-        return xp.where(self.periodic, wrapped, x) if self.has_walls else wrapped
+        return xp.where(self.periodic, wrapped, x) if self.has_bounds else wrapped
 
     def _period(self, xp: Any) -> Any:
         return xp.where(self.periodic, self.upper - self.lower, 1.0)

@@ -60,7 +60,7 @@ def _trajectory(context: StepContext, chains: Chains, steps: Any) -> Proposal:
 
 def _bounce(space: Box, x: Array, momentum: Array) -> tuple[Array, Array]:
     """Reflect off the walls. A path that needs two reflections in one step is rejected."""
-    if space.has_walls:
+    if space.has_bounds:
         below, above = ~space.periodic & (x < space.lower), ~space.periodic & (x > space.upper)
         x = jnp.where(below, 2 * space.lower - x, jnp.where(above, 2 * space.upper - x, x))
         lost = (below & (x > space.upper)) | (above & (x < space.lower))

@@ -106,8 +106,8 @@ class Evaluator:
 
     def derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `values`, and their exact derivatives along a last axis."""
-        values, slopes = self._counted(points, lambda rows: self._run(derivatives, rows))
-        return self._usable(values), slopes
+        values, found = self._counted(points, lambda rows: self._run(derivatives, rows))
+        return self._usable(values), found
 
     def as_the_caller(self, call: Callable[[], T]) -> T:
         """A Python objective meets NumPy's warnings as its author set them, not as we do."""

@@ -93,7 +93,7 @@ class _Description:
         if isinstance(value, jax.core.Tracer):  # left from a finished trace; an operand replaces it
             return value.aval
         if isinstance(value, (*HOST_ARRAYS, jax.Array)) and not isinstance(value, jax.Ref):
-            return of_array(value)
+            return of_array(value)  # type: ignore[arg-type]
         return Constant(value)
 
     def _of_operation(self, equation: JaxprEqn, is_jitted: bool) -> Hashable:

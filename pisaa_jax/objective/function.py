@@ -72,8 +72,9 @@ class Function:
             if (binding, x64) not in self._programs:
                 program = self._usable(binding, x64)
                 # Inside a caller's trace, derivative rules may hold tracers and see all arguments.
-                is_private = program is None or self.is_traced or is_traced(program)
-                self._programs[binding, x64] = program if is_private else program.shared()
+                if not (program is None or self.is_traced or is_traced(program)):
+                    program = program.shared()
+                self._programs[binding, x64] = program
             if (program := self._programs[binding, x64]) is not None:
                 yield program
 

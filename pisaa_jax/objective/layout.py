@@ -33,7 +33,7 @@ class Layout:
         box = self.log_box if xp is np else self.log_box.astype(x.dtype)
         log = np.array(box.log)
         x = xp.where(log, xp.exp(xp.where(log, x, 0.0)), x)
-        # Rounding may carry exp(log(bound)) past the bound. Clipping must not hide the slope there.
+        # Rounding may carry exp(log(bound)) past the bound. Clipping must not hide the gradient.
         inside = xp.clip(x, box.lower, box.upper)
         return inside if xp is np else x + jax.lax.stop_gradient(inside - x)
 

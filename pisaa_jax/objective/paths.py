@@ -12,7 +12,7 @@ from pisaa_jax.objective.calls import Joined
 from pisaa_jax.objective.function import Function, OutOfChecks
 from pisaa_jax.objective.program import Program
 
-PROBES = 3
+TEST_POINTS = 3
 # How far a compiled value may lie from a plain one. Whatever uses JAX may hold float32 steps, whose
 # rounding a sine of a large phase magnifies. What is left is for the check of the answer.
 JAX_TOLERANCE, NUMPY_TOLERANCE = 1e-3, 1e-9
@@ -46,17 +46,17 @@ def choose_path(function: Function, box: Box, x0: np.ndarray | None, float64: bo
     if function.is_random():
         return in_python("The objective changes from call to call, which JAX cannot trace")
     resolves_box = _resolves(function, box, x0)
-    probes = _probes(box, x0, resolves_box)
+    points = _test_points(box, x0, resolves_box)
     # A plain call of a loop compiles it each time.
-    compared = probes[:1] if program.has_control_flow() else probes
+    compared = points[:1] if program.has_control_flow() else points
     # Each operation of a plain call is compiled, so try only the precision that is wanted.
     with contextlib.suppress(OutOfChecks):
-        function.plain(probes[0], x64 or float64 and function.first_program(True) is not None)
+        function.plain(points[0], x64 or float64 and function.first_program(True) is not None)
     if x64 or not function.uses_jax:
         wide = agreeing(function, True, compared)
         return differing(DIFFERS) if wide is None else Path(wide)
 
-    doubt = DEMANDED if float64 else BOX if not resolves_box else _doubt(function, probes, compared)
+    doubt = DEMANDED if float64 else BOX if not resolves_box else _doubt(function, points, compared)
     if doubt and (wide := agreeing(function, True, compared)):
         return Path(wide) if float64 else in_float64(wide, doubt)
     if resolves_box and (narrow := agreeing(function, False, compared)):
@@ -121,7 +121,7 @@ def _resolves(function: Function, box: Box, x0: np.ndarray | None) -> bool:
     return few and in_range and in_own_units and float32.resolves_box(box, (), x0)
 
 
-def _doubt(function: Function, probes: np.ndarray, compared: np.ndarray) -> str:
+def _doubt(function: Function, points: np.ndarray, compared: np.ndarray) -> str:
     """Why float32 will not do, if there is a reason."""
     narrow = function.first_program(False)
     if narrow is not None and (narrow.arguments or narrow.closed_over()):
@@ -131,16 +131,16 @@ def _doubt(function: Function, probes: np.ndarray, compared: np.ndarray) -> str:
     if (narrow := agreeing(function, False, compared)) is None:
         return DIFFERS
     with contextlib.suppress(OutOfChecks):
-        values = np.array([function.compiled(narrow, x) for x in probes])
+        values = np.array([function.compiled(narrow, x) for x in points])
         if not float32.tells_apart(values) and (wide := function.first_program(True)):
-            exact = np.array([function.compiled(wide, x) for x in probes])
+            exact = np.array([function.compiled(wide, x) for x in points])
             finite = np.isfinite(exact)
             if len(set(exact[finite])) > 1 or not np.isfinite(values[finite]).all():
                 return VALUES
     return ""
 
 
-def _probes(box: Box, x0: np.ndarray | None, in_float32: bool) -> np.ndarray:
+def _test_points(box: Box, x0: np.ndarray | None, in_float32: bool) -> np.ndarray:
     """The start, if there is one, and points that are the same whatever the seed."""
     lower, upper = box.lower, box.upper
     start = None if x0 is None else np.atleast_2d(x0)[0]
@@ -148,7 +148,7 @@ def _probes(box: Box, x0: np.ndarray | None, in_float32: bool) -> np.ndarray:
         is_open = np.isinf(upper - lower)
         lower = np.where(is_open, np.maximum(lower, start - box.scale), lower)
         upper = np.where(is_open, np.minimum(upper, start + box.scale), upper)
-    points = np.random.default_rng(0).uniform(lower, upper, (PROBES, len(lower)))
+    points = np.random.default_rng(0).uniform(lower, upper, (TEST_POINTS, len(lower)))
     if start is not None:
         points[-1] = start
     return box.nearest(points.astype(np.float32 if in_float32 else float).astype(float), np)

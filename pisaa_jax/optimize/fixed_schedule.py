@@ -82,7 +82,7 @@ def run(configuration: Configuration, key: Array, budget: Budget) -> Searched:
             return Searched(ends, state, iterations, spent)
     elif configuration.x0 is not None:
         seeds.append(jnp.atleast_2d(jnp.asarray(configuration.x0, working_dtype())))
-    if is_large and configuration.fits_gaussians and configuration.box.has_walls:
+    if is_large and configuration.fits_gaussians and configuration.box.has_bounds:
         x, cost = _contracted(configuration, key, CMA_SHARE * min(left * 2, budget.evaluations))
         seeds, left, spent = [*seeds, x[None]], left - cost, spent + cost
     ends, cost = _descended(configuration, key, seeds, left)

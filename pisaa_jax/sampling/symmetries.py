@@ -33,7 +33,7 @@ class Symmetries(NamedTuple):
         flags = self.periodic
         if (flags == box.periodic).all():
             return box
-        return replace(box, periodic=flags, has_walls=not flags.all(), has_periods=True)
+        return replace(box, periodic=flags, has_bounds=not flags.all(), has_periods=True)
 
 
 def find(energies: Energies, box: Box, generator: np.random.Generator) -> Symmetries:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jax.interpreters import ad
 
 from pisaa_jax.xla import jaxprs, support
+from pisaa_jax.xla.caches import Function, bounded
 from pisaa_jax.xla.jaxprs import is_traced
 from pisaa_jax.xla.linear_algebra import LAPACK, LAPACK_AND_FFT, unbatched
 from pisaa_jax.xla.platforms import elementwise, platform_of
@@ -58,24 +58,25 @@ ad.deflinear2(_store, lambda cotangent, _: [store(cotangent)])
 
 
 def lookup(table: Any, index: Any) -> jax.Array:
-    """`table[index]` for indices known to be in range."""
+    """Return `table[index]`, for indices that are known to be in range."""
     return jnp.asarray(table).at[index].get(**IN_BOUNDS)
 
 
 def total(vector: Any) -> Any:
-    """`vector.sum()`, in pieces short enough for XLA to fuse with what computes them."""
+    """Return `vector.sum()`, in pieces short enough for XLA to fuse with what computes them."""
     if len(vector) > 8 * FUSED_SUM or not support.uses("fused sums"):
         return vector.sum()
     return sum(vector[i : i + FUSED_SUM].sum() for i in range(0, max(len(vector), 1), FUSED_SUM))
 
 
-def jit(function: Callable[..., Any], unoptimised: bool = False) -> Callable[..., Any]:
+def jit(function: Function, unoptimised: bool = False) -> Function:
     """Compile with `compiler_options`, except inside a caller's trace, where JAX forbids them.
 
     Whatever runs a user's function must be compiled by this or by `outermost_jit`, because they
-    also keep batched linear algebra from deadlocking.
+    also keep batched linear algebra from deadlocking, and bound the programs that are kept.
     """
-    nested, outermost = jax.jit(unbatched(jax.jit(function))), outermost_jit(function, unoptimised)
+    nested = bounded(lambda counted: jax.jit(unbatched(jax.jit(counted))), function)
+    outermost = outermost_jit(function, unoptimised)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -86,17 +87,20 @@ def jit(function: Callable[..., Any], unoptimised: bool = False) -> Callable[...
     return call
 
 
-def outermost_jit(function: Callable[..., Any], unoptimised: bool = False) -> Callable[..., Any]:
-    """For a function that is never called inside a trace; cheaper to call than `jit`."""
+def outermost_jit(function: Function, unoptimised: bool = False) -> Function:
+    """Act as `jit`, with cheaper calls, for a function that is never called inside a trace."""
+    return bounded(functools.partial(_with_options, unoptimised=unoptimised), function)
+
+
+def _with_options(function: Function, unoptimised: bool) -> Function:
     narrowed: set[Any] = set()  # the structures of the arguments, which hold the user's functions
     inner = jax.jit(function)  # traced once, whichever options it ends up with
 
     @functools.cache
-    def compiled(on_cpu: bool, refusals: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def compiled(on_cpu: bool, refusals: int) -> tuple[Function, Function]:
         options = compiler_options(unoptimised) if on_cpu else {}
-        safe = unbatched(
-            inner, LAPACK if "xla_cpu_multi_thread_eigen" in options else LAPACK_AND_FFT
-        )
+        is_single_threaded = "xla_cpu_multi_thread_eigen" in options
+        safe = unbatched(inner, LAPACK if is_single_threaded else LAPACK_AND_FFT)
         usual = {name: value for name, value in options.items() if name not in WIDE_VECTORS}
         narrow = jax.jit(safe, compiler_options=usual)
         if usual == options:
@@ -114,9 +118,8 @@ def outermost_jit(function: Callable[..., Any], unoptimised: bool = False) -> Ca
                 narrowed.add(jax.tree.structure(arguments))
             return narrow(*arguments)
         except jax.errors.JaxRuntimeError as error:
-            named = {
-                name for name in CPU_OPTIONS | UNOPTIMISED | WIDE_VECTORS if name in str(error)
-            }
+            every = CPU_OPTIONS | UNOPTIMISED | WIDE_VECTORS
+            named = {name for name in every if name in str(error)}
             _refused.update(named)
             if not named or len(_refused) == refusals:
                 raise
@@ -129,7 +132,7 @@ class _WrongWhenWide(Exception):
     """The program must be compiled with XLA's usual width of vectors."""
 
 
-def _if_safe_when_wide(inner: Any, function: Callable[..., Any]) -> Callable[..., Any]:
+def _if_safe_when_wide(inner: Any, function: Function) -> Function:
     @functools.wraps(function)
     def checked(*arguments: Any) -> Any:
         steps = jaxprs.equations(inner.trace(*arguments).jaxpr.jaxpr)

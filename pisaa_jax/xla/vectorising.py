@@ -90,7 +90,7 @@ def _in_lanes(
 def _with_derivative_of(model: Flat, function: Flat) -> Flat:
     def derivative(primals: Any, tangents: Any) -> Any:
         values, structure = jax.tree.flatten(primals)
-        # A zero tangent must stay out: times an infinite slope, it would give NaN.
+        # A zero tangent must stay out: times an infinite derivative, it would give NaN.
         moving = {
             i: tangent
             for i, tangent in enumerate(jax.tree.leaves(tangents))

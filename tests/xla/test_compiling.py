@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import pisaa_jax as pj
-from pisaa_jax.xla import compiling
+from pisaa_jax.xla import caches, compiling
 from pisaa_jax.xla.compiling import jit
 from pisaa_jax.xla.platforms import platform_of
 from tests.helpers import SEED, python
 
-AT_A_WALL = """
+AT_A_BOUND = """
 import jax.numpy as jnp, numpy as np
 from pisaa_jax.xla.compiling import jit
 
@@ -29,7 +29,7 @@ for size in (18, 51, 114):
 
 def test_a_vector_spread_over_eight_lanes_compiles_with_the_users_options():
     """With AVX-512, LLVM's levels 1 and 2 abort on this, so it runs in a process of its own."""
-    done = python("-c", AT_A_WALL)
+    done = python("-c", AT_A_BOUND)
     assert done.returncode == 0, done.stderr
 
 
@@ -112,3 +112,17 @@ def test_without_a_cpu_backend_only_a_python_function_fails_and_says_what_to_set
     assert pj.minimize(lambda x: jnp.sum(x**2), [(-1, 2)], max_evaluations=100).fun < 1e-6
     with pytest.raises(RuntimeError, match="Set JAX_PLATFORMS=.*,cpu"):
         pj.minimize(lambda x: x[0] ** 2, [(-1, 2)], workers=map)
+
+
+@pytest.mark.parametrize(("most_traces", "most_maps"), [(4, np.inf), (32, -1)])
+def test_the_programs_of_earlier_objectives_are_let_go(most_traces, most_maps, monkeypatch):
+    monkeypatch.setattr(caches, "MOST_TRACES", most_traces)
+    monkeypatch.setattr(caches, "MOST_MAPS", most_maps)
+    client, counts = jax.devices()[0].client, []
+    for centre in np.random.default_rng(SEED).random(10).tolist():
+        result = pj.minimize(
+            lambda x, c=centre: jnp.sum((x - c) ** 2), [(-1, 2)], max_evaluations=60
+        )
+        assert result.x == pytest.approx(centre, abs=1e-3)
+        counts.append(len(client.live_executables()))
+    assert counts[9] <= counts[5] and max(np.diff(counts)) > 0

@@ -53,7 +53,7 @@ def step(box: Box, old: Descent, energy: Array, gradient: Array) -> Descent:
     """Move to the trial if it is no higher, else shorten the step."""
     moves, goes_on = (energy <= old.energy) & (energy < jnp.inf), old.energy < jnp.inf
     x, is_usable = old.trial, jnp.isfinite(gradient)
-    if box.has_walls:
+    if box.has_bounds:
         is_held = ((x <= box.lower) & (gradient > 0)) | ((x >= box.upper) & (gradient < 0))
         is_usable &= ~is_held | box.periodic
     x, gradient = store((jnp.where(moves, x, old.x), jnp.where(moves, gradient, old.gradient)))

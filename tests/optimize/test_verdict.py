@@ -53,6 +53,13 @@ def test_the_more_is_unseen_the_more_often_the_best_must_be_reached(hits, single
     assert (verdict.outcome(CONFIGURATION, longer) == "converged") == (hits >= 3)
 
 
+@pytest.mark.parametrize(("best", "stops"), [(0, True), (-5, False)])
+def test_a_fit_on_a_bound_must_be_reached_more_often(best, stops, monkeypatch):
+    monkeypatch.setattr(Configuration, "is_fit", True)
+    search = searched([(best, 1.0)] * 30 + [(0.05 * i + 0.1, 2.0 + i) for i in range(70)])
+    assert (verdict.outcome(CONFIGURATION, search) == "converged") == stops
+
+
 def test_a_few_equal_values_at_different_points_may_be_chance():
     search = searched([(1, 1.0), (2, 1.0), (3, 1.0)])
     assert verdict.evidence(search).is_mere_tie and verdict.outcome(CONFIGURATION, search) is None

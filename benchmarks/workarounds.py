@@ -85,18 +85,20 @@ CASES = {
     "linkage": lambda: repeated(linkage, 55),
     "wave": lambda: repeated(wave, 3),
     "spectrum": lambda: repeated(spectrum, 2),
+    "valley": lambda: repeated(rosenbrock, 100),
     "Rosenbrock": lambda: repeated(rosenbrock, 30, lambda function: function),
 }
 # Each workaround, by the name that `support.uses` is asked for, with cases that reach it.
 WORKAROUNDS = {
-    "all": tuple(CASES),
+    "all": ("Rastrigin", "55-mer", "descents", "cluster", "linkage", "wave", "Rosenbrock"),
     "lanes last": ("55-mer", "cluster"),
     "store": ("55-mer", "cluster"),
     "full registers": ("55-mer",),
-    "concatenations": ("55-mer",),
+    "concatenations": ("55-mer", "linkage"),
+    "padding": ("55-mer", "valley"),
     "sines": ("Rastrigin", "wave"),
     "sums": ("Rosenbrock",),
-    "fused sums": ("descents",),
+    "fused sums": ("descents", "55-mer"),
     "cumsum": ("linkage",),
     "fixed indices": ("cluster",),
     "shared gathers": ("cluster",),

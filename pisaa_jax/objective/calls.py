@@ -3,14 +3,15 @@
 import dataclasses
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 Limits = tuple[Any, Any]  # lower and upper: numbers, or arrays of NumPy or JAX
 
 
-class WithArgs(NamedTuple):
+@dataclasses.dataclass(eq=False)
+class WithArgs:
     function: Callable[..., Any]
     args: tuple[Any, ...]
 

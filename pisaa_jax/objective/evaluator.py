@@ -28,6 +28,7 @@ LOOP_OPERATIONS = 2**16  # a guess, for a function with a loop
 FEWEST_POINTS, ROOMY_OPERATIONS = 16, 2**25  # to fill vector registers, if memory allows
 # Until a run has done this much, optimising a program would take longer than it saves.
 BRIEF_OPERATIONS, LEAST_RUN = 4e8, 3000  # evaluations
+MOST_VALUES = 2**16  # of constraints in one batch, so that the penalties are computed in the cache
 THREADED_OPERATIONS = 2**22  # calls this long are worth handing to other cores
 
 
@@ -80,10 +81,16 @@ class Evaluator:
         return count * (min(len(self._placed), 8) if is_threaded else 1)
 
     def energies(self, points: np.ndarray) -> np.ndarray:
-        """With the `penalties` for any violations. NaN and minus infinity become infinity."""
-        energies = self.summaries(points)
-        if self.terms is not None:
-            energies = self.terms.without_residuals().penalised(energies, self.penalties)
+        """Return the objective plus the `penalties` for any violations.
+
+        NaN and minus infinity become infinity.
+        """
+        if self.terms is None:
+            return self.values(points)
+        width, terms = self._width(self.operations, MOST_POINTS), self.terms.without_residuals()
+        batch = len(points) if self.host else max(width, MOST_VALUES // terms.size)
+        batches = np.split(points, range(batch, len(points), max(batch, 1)))
+        energies = np.hstack([terms.penalised(self.summaries(b), self.penalties) for b in batches])
         return np.where(energies > -np.inf, energies, np.inf)
 
     def summaries(self, points: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The common operations, applied with the lanes left last where `vmap` would move them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -46,6 +47,10 @@ def apply_in_place(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> Arra
         return lax.transpose(first, (*params["permutation"], len(shape) - 1))
     if name == "concatenate":
         return _joined([widen(tagged, lanes) for tagged in inputs], params["dimension"])
+    if name == "pad" and not inputs[1][1] and first.size >= LARGE and support.uses("padding"):
+        widths = params["padding_config"]
+        if all(min(low, high) >= 0 and not between for low, high, between in widths):
+            return _padded(first, inputs[1][0], widths)
     if name == "bitcast_convert_type":  # may add or drop a last axis, which `vmap` overlooks
         return jnp.moveaxis(equation.primitive.bind(jnp.moveaxis(first, -1, 0), **params), 0, -1)
     if name == "stack":
@@ -90,6 +95,17 @@ def _joined(parts: list[Array], axis: int) -> Array:
     if sum(part.size for part in parts) < LARGE or not support.uses("concatenations"):
         return lax.concatenate(parts, axis)
     return store(lax.concatenate(store(parts), axis))
+
+
+def _padded(values: Array, filler: Array, widths: Sequence[tuple[int, int, int]]) -> Array:
+    for axis, (low, high, _) in enumerate(widths):
+        if low or high:
+            before, after = (
+                jnp.full((*values.shape[:axis], width, *values.shape[axis + 1 :]), filler)
+                for width in (low, high)
+            )
+            values = _joined([part for part in (before, values, after) if part.size], axis)
+    return values
 
 
 def _uses_on_cpu(workaround: str) -> bool:

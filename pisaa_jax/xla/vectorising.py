@@ -118,8 +118,12 @@ def _evaluate(
         return (var.val, False) if isinstance(var, Literal) else values[var]
 
     shared = _shared_gathers(jaxpr) if support.uses("shared gathers") else set()
+    added = {id(var) for e in jaxpr.eqns if e.primitive.name == "add_any" for var in e.invars}
     for equation in jaxpr.eqns:
-        outputs = _apply(equation, [read(var) for var in equation.invars], lanes)
+        inputs = [read(var) for var in equation.invars]
+        # The gradient of slices is a sum of padded arrays, which XLA fuses well if left alone.
+        is_fused = equation.primitive.name == "pad" and id(equation.outvars[0]) in added
+        outputs = _apply(equation, inputs, lanes, by_vmap=is_fused)
         if shared.intersection(equation.outvars) and outputs[0][1]:
             outputs = [(store(value), has_lanes) for value, has_lanes in outputs]
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -137,7 +141,7 @@ def _shared_gathers(jaxpr: Jaxpr) -> set[Any]:
     }
 
 
-def _apply(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> list[Tagged]:
+def _apply(equation: JaxprEqn, inputs: list[Tagged], lanes: int, by_vmap: bool) -> list[Tagged]:
     primitive, params = equation.primitive, equation.params
     operands, has_lanes = [value for value, _ in inputs], [flag for _, flag in inputs]
 
@@ -150,7 +154,7 @@ def _apply(equation: JaxprEqn, inputs: list[Tagged], lanes: int) -> list[Tagged]
     if primitive.name == "unstack":
         whole, axis = operands[0], params["axis"]
         return [(lax.index_in_dim(whole, i, axis, False), True) for i in range(whole.shape[axis])]
-    output = apply_in_place(equation, inputs, lanes)
+    output = None if by_vmap else apply_in_place(equation, inputs, lanes)
     return _apply_by_vmap(bind, operands, has_lanes) if output is None else [(output, True)]
 
 

@@ -17,7 +17,7 @@ def resolves_box(box: Box, integers: tuple[bool, ...], x0: np.ndarray | None) ->
     width = np.where(np.isfinite(box.upper - box.lower), box.upper - box.lower, box.scale)
     is_fine = (width >= np.maximum(LEVELS * EPSILON * size, SMALLEST)) | (width == 0)
     is_fine = np.where(integers or False, size <= LARGEST_INTEGER, is_fine)
-    return bool(is_fine.all() and max(size.max(), width.max()) <= LARGEST)
+    return bool(is_fine.all() and (size + width).max() <= LARGEST)
 
 
 def holds(data: np.ndarray) -> bool:

@@ -262,3 +262,9 @@ def test_one_descent_fits_hundreds_of_parameters():
     """From a random point, some of them would end in the false minimum at -3."""
     result = fit(lambda p: jnp.sin(p) - 0.3, [(-3, 3)] * 300, workers=None, max_evaluations=150)
     assert result.fun < 1e-20 and "not begun" not in result.message
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_start_near_the_end_of_float32_overflows_nowhere():
+    result = fit(lambda p: p[0] / 1e38 - Y, None, workers=None, x0=[3.3e38], max_evaluations=200)
+    assert result.x[0] == pytest.approx(1e38 * Y.mean())

@@ -1,8 +1,8 @@
 """Generated fits, in units from 1e-15 to 1e15 and far from the origin. None has a stored answer.
 
-    python -m benchmarks.generated_fits accuracy --count 2000 --first-seed 100000
+    python -m benchmarks.generated_fits accuracy --count 2000 --first-seed 500000
     python -m benchmarks.generated_fits invariance --count 100
-    python -m benchmarks.generated_fits coverage --count 2000
+    python -m benchmarks.generated_fits coverage --count 2000 --first-seed 500000
 
 accuracy: `curve_fit` with its defaults, against SciPy started at the true parameters of the same
     data in units of order 1. A fit is right if its chi-square is at most 0.01 higher and its errors

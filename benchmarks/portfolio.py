@@ -61,13 +61,41 @@ def minima_found(number, dim, evaluations, seed):
     return min(len(kept), problem.n_optima), problem.n_optima
 
 
+def _bbob(numbers, first, instances, evaluations):
+    runs = itertools.product(numbers, range(100 * first, 100 * first + instances))
+    return [bbob.share("pisaa_jax", number, 10, instance, evaluations) for number, instance in runs]
+
+
 def bbob_short(first):
-    runs = itertools.product(range(1, 25), range(first, first + 3))
-    return [bbob.share("pisaa_jax", number, 10, instance, 10_000) for number, instance in runs]
+    return _bbob(range(1, 25), first, 3, 10_000)
 
 
 def bbob_long(first):
-    return [bbob.share("pisaa_jax", number, 10, first, 100_000) for number in range(15, 25)]
+    return _bbob(range(15, 25), first, 2, 100_000)
+
+
+def separable(first):
+    return _bbob((3, 4), first, 20, 10_000)
+
+
+def random_peaks(first):
+    return _bbob((21, 22), first, 30, 10_000)
+
+
+def fractals(first):
+    return _bbob((16, 23), first, 8, 50_000)
+
+
+def kinks(first):
+    """Norms of 8 coordinates, rotated and scaled, that have no gradient where they are least."""
+
+    def score(norm, seed):
+        generator = np.random.default_rng(seed)
+        matrix, centre = generator.normal(size=(8, 8)), generator.uniform(-4, 4, 8)
+        cost = lambda x: np.linalg.norm(matrix @ (x - centre), norm)  # noqa: E731
+        return targets_reached(in_python(cost, [(-5, 5)] * 8, 20_000, seed).fun, 1, 1e-12)
+
+    return [score(norm, 100 * first + n) for norm in (0.5, 1, np.inf) for n in range(8)]
 
 
 def gkls(first):
@@ -77,7 +105,7 @@ def gkls(first):
 
 def niching(first):
     functions = (EQUAL_MINIMA | COMPOSITES).items()
-    return [np.divide(*minima_found(number, dim, 50_000, first)) for number, dim in functions]
+    return [np.divide(*minima_found(number, dim, 200_000, first)) for number, dim in functions]
 
 
 def regressions(first):
@@ -142,14 +170,34 @@ def single_precision(first):
     return _awkward(first, lambda f, x, _: float(np.float32(f(x.astype("f4")))), 10, 1e-8)
 
 
-def verdicts(first):
-    """With no budget. A right answer with no note scores more the sooner it comes."""
+def _no_budget(is_right, has_note, evaluations):
+    """A right answer with no note scores more the sooner it comes."""
+    return is_right * (not has_note) * targets_reached(evaluations, 1e7, 1e3)
+
+
+def _traps(seeds):
     with contextlib.redirect_stdout(None):
-        runs = [traps.judge(seed) for seed in range(250 * first, 250 * first + 24) if seed % 4 != 1]
-    return [
-        is_right * (not has_note) * targets_reached(evaluations, 1e7, 1e3)
-        for _, is_right, has_note, evaluations in runs
-    ]
+        return [_no_budget(*traps.judge(seed)[1:]) for seed in seeds]
+
+
+def verdicts(first):
+    return _traps(seed for seed in range(250 * first, 250 * first + 24) if seed % 4 != 1)
+
+
+def funnels(first):
+    return _traps(range(400 * first + 3, 400 * first + 123, 4))
+
+
+def zeros(first):
+    """With no budget, BBOB's smooth functions in 4-D, less their least value."""
+
+    def score(number, instance):
+        problem = cocoex.BareProblem("bbob", number, 4, instance)
+        best = problem.best_value()
+        result = in_python(lambda x: problem(x) - best, [(-5, 5)] * 4, None, instance)
+        return _no_budget(result.fun < 1e-6, bool(result.diagnostics), result.nfev)
+
+    return [score(number, first + n) for number in (2, 8, 9, 10, 11, 12) for n in range(3)]
 
 
 def _compiled(name, evaluations, first, largest, smallest, **keywords):
@@ -187,22 +235,23 @@ def tours(first):
 
 
 def pools(first):
-    """With 32 workers, in 60 waves of calls."""
+    """With 32 workers: the lowest value in the first 60 waves of calls."""
 
-    class Waves:
-        _max_workers, waves = 32, 0
+    class Pool:
+        _max_workers, waves, lowest = 32, 0, np.inf
 
         def map(self, function, points):
-            self.waves += -(-len(points := list(points)) // self._max_workers)
-            return map(function, points)
+            values = list(map(function, points))
+            self.waves += -(-len(values) // self._max_workers)
+            self.lowest = min(self.lowest, *values) if self.waves <= 60 else self.lowest
+            return values
 
     def score(number, instance):
-        problem, pool = cocoex.BareProblem("bbob", number, 5, instance), Waves()
-        keywords = {"workers": pool, "callback": lambda _: pool.waves >= 60, "seed": instance}
-        lowest = pj.minimize(problem, [(-5, 5)] * 5, max_evaluations=1920, **keywords).fun
-        return targets_reached(lowest - problem.best_value(), 100, 1e-8)
+        problem, pool = cocoex.BareProblem("bbob", number, 5, instance), Pool()
+        pj.minimize(problem, [(-5, 5)] * 5, max_evaluations=1920, workers=pool, seed=instance)
+        return targets_reached(pool.lowest - problem.best_value(), 100, 1e-8)
 
-    return [score(number, first + n) for number in (2, 3, 6, 8, 10, 12) for n in range(3)]
+    return [score(number, first + n) for number in range(1, 15) for n in range(3)]
 
 
 def networks(first):

@@ -3,15 +3,12 @@
 import numpy as np
 
 from pisaa_jax.core.state import Array
-from pisaa_jax.optimize.archive import Finish
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.local.arrays import namespace
 from pisaa_jax.optimize.state import Search
 
 HOTTEST, COLDEST = 2.5, 0.12  # times the temperature at which basins start to trap
-# Evidence lowers the scale only when it is this far off, because each measurement is rough.
-FAR_OFF = 10
-LOWEST_MINIMA = 8
+DISTINCT = 10  # tolerances between two depths that count as different
 
 
 def ends(configuration: Configuration, scale: Array, stalls: int = 0) -> tuple[Array, Array]:
@@ -45,20 +42,11 @@ def scale_of_minima(configuration: Configuration, search: Search) -> float | Non
     return float(felt(configuration, depths)) if len(depths) >= 4 else None
 
 
-def checked_scale(configuration: Configuration, search: Search, scale: float) -> float:
-    """Small gaps between the best minima show a scale too high. Wide gaps prove nothing."""
-    finished = [minimum for minimum in search.archive.minima if minimum.finish > Finish.ABANDONED]
-    by_search = {minimum.origins[0]: minimum.energy for minimum in reversed(finished)}
-    lowest = _distinct(search, np.sort([*by_search.values()]))[:LOWEST_MINIMA]
-    by_minima = float(felt(configuration, lowest)) if len(lowest) >= 4 else 0.0
-    return 2 * by_minima if 0 < FAR_OFF * by_minima < scale else scale
-
-
 def _distinct(search: Search, energies: np.ndarray) -> np.ndarray:
     if not len(energies):
         return energies
     gap = max(
-        FAR_OFF * search.archive.tolerance(energies[0]),
+        DISTINCT * search.archive.tolerance(energies[0]),
         1e-4 * (energies[-1] - energies[0]) / len(energies) ** 2,
     )
     return energies[np.diff(energies, prepend=-np.inf) > gap]

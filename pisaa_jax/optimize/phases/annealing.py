@@ -144,8 +144,7 @@ class Anneal(Stages):
         restarts = search.stalls > 0 and not search.is_tail
         if context.left.iterations <= 0 or not _start(context, is_forced=restarts):
             return False
-        if not context.configuration.algorithm.problem.ladder():
-            search.scale = ladder.checked_scale(context.configuration, search, search.scale or 1.0)
+        search.scale = search.scale or 1.0  # where no quench could be afforded
         self._divide(context, STAGES)
         return True
 

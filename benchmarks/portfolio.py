@@ -15,7 +15,7 @@ from fcmaes import astro
 from gkls import GKLS
 
 import pisaa_jax as pj
-from benchmarks import bbob, common, nist, suite, trajectories, traps
+from benchmarks import bbob, common, nist, spectra, suite, trajectories, traps
 from benchmarks.constrained_problems import CASES
 
 # Sergeyev and Kvasov's "simple" classes: the global minimum's distance and its basin's radius.
@@ -84,18 +84,6 @@ def random_peaks(first):
 
 def fractals(first):
     return _bbob((16, 23), first, 8, 50_000)
-
-
-def kinks(first):
-    """Norms of 8 coordinates, rotated and scaled, that have no gradient where they are least."""
-
-    def score(norm, seed):
-        generator = np.random.default_rng(seed)
-        matrix, centre = generator.normal(size=(8, 8)), generator.uniform(-4, 4, 8)
-        cost = lambda x: np.linalg.norm(matrix @ (x - centre), norm)  # noqa: E731
-        return targets_reached(in_python(cost, [(-5, 5)] * 8, 20_000, seed).fun, 1, 1e-12)
-
-    return [score(norm, 100 * first + n) for norm in (0.5, 1, np.inf) for n in range(8)]
 
 
 def gkls(first):
@@ -184,20 +172,27 @@ def verdicts(first):
     return _traps(seed for seed in range(250 * first, 250 * first + 24) if seed % 4 != 1)
 
 
-def funnels(first):
-    return _traps(range(400 * first + 3, 400 * first + 123, 4))
+def ridges(first):
+    return _traps(range(400 * first + 1, 400 * first + 25, 4))
 
 
-def zeros(first):
-    """With no budget, BBOB's smooth functions in 4-D, less their least value."""
+def roots(first):
+    """Three equations with many solutions, as a sum of squares."""
 
-    def score(number, instance):
-        problem = cocoex.BareProblem("bbob", number, 4, instance)
-        best = problem.best_value()
-        result = in_python(lambda x: problem(x) - best, [(-5, 5)] * 4, None, instance)
+    def score(seed):
+        matrix = np.random.default_rng(seed).normal(size=(3, 3))
+        cost = lambda x: np.sum((np.sin(matrix @ x) - 0.3) ** 2)  # noqa: E731
+        result = in_python(cost, [(-5, 5)] * 3, None, seed)
         return _no_budget(result.fun < 1e-6, bool(result.diagnostics), result.nfev)
 
-    return [score(number, first + n) for number in (2, 8, 9, 10, 11, 12) for n in range(3)]
+    return [score(100 * first + n) for n in range(10)]
+
+
+def peaks(first):
+    runs = [spectra.run(spectra.five_peaks, 10 * first + n) for n in range(4)]
+    return [
+        _no_budget(is_right, notes > 0, evaluations) for is_right, notes, evaluations, *_ in runs
+    ]
 
 
 def _compiled(name, evaluations, first, largest, smallest, **keywords):

@@ -105,7 +105,7 @@ def _descended(
 ) -> tuple[Ends, int]:
     """Rounds of short descents, the first from any `seeds`, and a last that finishes the lowest."""
     problem, box, size = configuration.algorithm.problem, configuration.box, configuration.dimension
-    method, real = local_method(problem, configuration.has_gradient), working_dtype()
+    method, real = local_method(problem), working_dtype()
     cost, steps = 1 if configuration.has_gradient else 1 + 2 * box.scale.size, 10 + 5 * size
     lanes = max(
         configuration.replicates,

@@ -78,7 +78,7 @@ class Landscape:
         if self.spent + FEWEST_STEPS * cost * len(starts) > last:
             raise Exhausted
         problem = dataclasses.replace(evaluator.problem, space=self._space)
-        method = local_method(problem, configuration.has_gradient)
+        method = local_method(problem)
         given = configuration, evaluator, Executor(), self.searcher.init(), Budget()
         context = Context(*given, math.inf, math.inf, Budget(0, 0, 0))
         x, energy = starts.astype(self._one.dtype).astype(float), np.full(len(starts), np.inf)

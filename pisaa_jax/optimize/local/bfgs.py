@@ -37,11 +37,7 @@ class Descent(NamedTuple):
 
 
 class BFGS(NamedTuple):
-    """`boldness` multiplies the first estimate of the inverse Hessian. Steps that are too long
-    then act as a line search, which pays where a value costs much less than a gradient."""
-
     box: Box
-    boldness: float = 1.0
 
     def init(self, x: Array) -> Descent:
         xp, (lanes, size) = namespace(x), x.shape
@@ -128,7 +124,7 @@ class BFGS(NamedTuple):
         overlap = dot(shift, change)
 
         def first() -> Array:
-            guess = self.boldness * overlap / dot(change, change) / size
+            guess = overlap / dot(change, change) / size
             return guess[:, None, None] * xp.eye(shift.shape[1], dtype=shift.dtype)
 
         inverse = branch(old.updates > 0, lambda: old.curvature, first)

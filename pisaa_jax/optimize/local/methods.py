@@ -8,7 +8,6 @@ from pisaa_jax.optimize.local.bfgs import BFGS
 from pisaa_jax.optimize.local.levenberg_marquardt import LevenbergMarquardt
 from pisaa_jax.optimize.local.sqp import SQP
 
-BOLDNESS = 1e4  # of BFGS, where gradients are by differences
 # The most entries in the matrices of all descents that step together. With more, a step outgrows
 # the cache and the first descent ends later. SQP passes over its matrices many times more often.
 MOST_ENTRIES, MOST_SQP_ENTRIES = 2**22, 2**18
@@ -17,11 +16,11 @@ LocalMethod = BFGS | LevenbergMarquardt | SQP
 Lanes = bfgs.Descent | levenberg_marquardt.Fit | sqp.Descent  # the state of each
 
 
-def local_method(problem: Problem, has_gradient: bool, is_bold: bool = True) -> LocalMethod:
+def local_method(problem: Problem) -> LocalMethod:
     box = problem.space
     assert isinstance(box, Box)
     if not isinstance(problem, Composite):
-        return BFGS(box, BOLDNESS if is_bold and not has_gradient else 1.0)
+        return BFGS(box)
     return SQP(box, problem.terms) if len(problem.terms.lower) else LevenbergMarquardt(box)
 
 

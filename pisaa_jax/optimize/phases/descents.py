@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,6 @@ class Tags(NamedTuple):
 class Descents(Phase):
     """Descents step side by side, and one that ends makes room for the next start."""
 
-    is_bold: ClassVar[bool] = True  # whether a long early step may take one out of its basin
     lanes: Lanes | None = None
     tags: Tags | None = None
     started: int = 0  # in this round
@@ -65,8 +64,7 @@ class Descents(Phase):
         return context.configuration.descends and self.still_wanted(context) > 0
 
     def step(self, context: Context) -> bool:
-        has_gradient, wanted = context.configuration.has_gradient, self.still_wanted(context)
-        method = local_method(context.evaluator.problem, has_gradient, self.is_bold)
+        method, wanted = local_method(context.evaluator.problem), self.still_wanted(context)
         width, running = _width(context), 0 if self.tags is None else len(self.tags.steps)
         if wanted > 0 and running <= 0.75 * width:
             self._launch(context, method, int(min(width - running, wanted)))

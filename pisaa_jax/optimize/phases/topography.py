@@ -32,7 +32,7 @@ FIRST_POINTS_IN_PYTHON = 2048  # whose cost is unknown, since no clock may steer
 class Topography(Descents):
     """The sample grows from round to round. Once it is full, a new one begins."""
 
-    name, is_bold = "topography", False
+    name = "topography"
     shift: np.ndarray | None = None
     energies: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     size: int = 0  # that the sample is to reach in this round

@@ -119,6 +119,20 @@ def constrained(first):
     return [score(CASES[name], 10 * first + n) for name in HARD_CONSTRAINED for n in range(2)]
 
 
+def unpolished(first):
+    """Two constrained problems with the chains alone, so that only penalties keep them feasible."""
+
+    def scores(case):
+        keywords = {"constraints": case.constraints(), "polish": False, "max_evaluations": 3e5}
+        cost = lambda x: case.cost(x, jnp)  # noqa: E731
+        for n in range(4):
+            end = pj.minimize(cost, case.bounds, replicates=1, seed=10 * first + n, **keywords)
+            gap = (end.fun - case.optimum) / abs(case.optimum)
+            yield targets_reached(gap, 1, 1e-4)
+
+    return [score for name in ("g04", "g06") for score in scores(CASES[name])]
+
+
 def spacecraft(first):
     def score(name, seed):
         problem, record = getattr(astro, name)(), trajectories.RECORDS[name]

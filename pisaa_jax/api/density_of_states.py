@@ -21,12 +21,12 @@ from pisaa_jax.runtime.options import Options
 from pisaa_jax.runtime.plan import Arrays
 from pisaa_jax.runtime.running import Call, running
 from pisaa_jax.runtime.signals import one_call
-from pisaa_jax.sampling.mode_search import host_searcher
+from pisaa_jax.sampling.landscape import host_searcher
 from pisaa_jax.sampling.volumes import chains, checkpoint
 from pisaa_jax.sampling.volumes.estimate import Volumes
 from pisaa_jax.sampling.volumes.levels import misses_basin
 from pisaa_jax.sampling.volumes.plan import Driver
-from pisaa_jax.sampling.volumes.state import Configuration, Run
+from pisaa_jax.sampling.volumes.state import Measurement, VolumeSetup
 from pisaa_jax.xla.jaxprs import is_traced
 
 POPULATION, REPLICATES_PER_CORE = 8, 8
@@ -152,22 +152,24 @@ def _measure(
     objective: Objective, options: Options, call: Call, usual: float, started: float
 ) -> States:
     remarks = call.remarks or {}
-    earlier, is_float32 = remarks["earlier_evaluations"], objective.program and not objective.x64
+    earlier = remarks["earlier_evaluations"]
+    can_widen = bool(objective.program and not objective.x64 and not remarks["path"])
     with running(objective, options, started) as run:
         run.set_aside(earlier)
         algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.device_pool.mesh)
         count = run.sizes[0] * run.sizes[1] // algorithm.population
-        config = Configuration(algorithm, count, options.seed, objective.x0, usual)
-        config = config._replace(can_use_float64=bool(is_float32) and not remarks["path"])
+        setup = VolumeSetup(algorithm, count, options.seed, objective.x0, usual, can_widen)
         searches = options.polish and objective.box is not None and objective.box.scale.any()
         plan = Driver(
-            config, run.device_pool, host_searcher(objective, algorithm, run) if searches else None
+            setup,
+            run.device_pool,
+            host_searcher(objective, algorithm, run.device_pool) if searches else None,
         )
 
-        def restore(header: resuming.Header, arrays: Arrays) -> Run:
+        def restore(header: resuming.Header, arrays: Arrays) -> Measurement:
             return plan.restored(arrays, header["iterations"], header["evaluations"])
 
-        last, reason = run.drive(plan, call, checkpoint.most_bytes(config), restore)
+        last, reason = run.drive(plan, call, checkpoint.most_bytes(setup), restore)
         found, ceiling = plan.volumes(last), chains.forbidden()
     spent = earlier + (objective.host or last).evaluations
     if reason == "inexact":
@@ -223,7 +225,7 @@ def _algorithm(objective: Objective, options: Options, population: int) -> Algor
     return replace(algorithm, problem=problem, temperature=PowerLaw(np.inf))
 
 
-def _notes(found: Volumes | None, run: Run) -> list[str]:
+def _notes(found: Volumes | None, run: Measurement) -> list[str]:
     if found is None:
         return []
     notes, lowest = [], found.lowest_energy

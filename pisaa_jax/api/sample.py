@@ -28,10 +28,10 @@ from pisaa_jax.runtime.resuming import Header, saved_settings, settled
 from pisaa_jax.runtime.running import Call, Run, running
 from pisaa_jax.runtime.signals import one_call
 from pisaa_jax.sampling import adaptation, chains, checkpoint, evidence
-from pisaa_jax.sampling.mode_search import host_searcher
+from pisaa_jax.sampling.landscape import host_searcher
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
-from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, Configuration, Sampling
+from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, SamplerSetup, Sampling
 from pisaa_jax.sampling.verdict import assess, kept_draws
 from pisaa_jax.xla.jaxprs import is_traced
 
@@ -239,23 +239,25 @@ def _run(
     with running(objective, _in_users_units(options, prior), given.started) as run:
         run.set_aside(earlier)
         algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.device_pool.mesh)
-        config = _configuration(given, options, objective, algorithm, run)
-        sampler = Sampler(config, run.device_pool, review if objective.box is not None else None)
+        setup = _setup(given, options, objective, algorithm, run)
+        sampler = Sampler(setup, run.device_pool, review if objective.box is not None else None)
 
         def restore(header: Header, arrays: Arrays) -> Sampling:
             if header["version"] == 1:
-                arrays = checkpoint.from_format_1(config, arrays)
+                arrays = checkpoint.from_format_1(setup, arrays)
             return sampler.restored(arrays, header["iterations"], header["evaluations"])
 
-        last, reason = run.drive(sampler, call, checkpoint.most_bytes(config), restore)
+        last, reason = run.drive(sampler, call, checkpoint.most_bytes(setup), restore)
         spent = earlier + (objective.host.evaluations if objective.host else last.evaluations)
         if better:
             return better[0], spent
         last = last._replace(evaluations=spent)
         samples = _samples(objective, options, run.sizes, sampler, last, reason)
-    if prior is None:
-        return samples, spent
     notes = samples.diagnostics
+    if (pole := last.record.unbounded_at) is not None:
+        notes += (sample_notes.of_pole(prior.point(pole) if prior else objective.decode(pole)),)
+    if prior is None:
+        return dataclasses.replace(samples, diagnostics=notes), spent
     if np.isfinite(samples.log_weights).any():
         z = samples.resample(REVIEWED_DRAWS)
         may_go_on = not given.has_budget and reason not in INTERRUPTIONS
@@ -294,9 +296,9 @@ def _algorithm(objective: Objective, options: Options, population: int) -> Algor
     )
 
 
-def _configuration(
+def _setup(
     given: Given, options: Options, objective: Objective, algorithm: Algorithm, run: Run
-) -> Configuration:
+) -> SamplerSetup:
     space, x0 = algorithm.problem.space, objective.x0
     stops_by_itself = not given.has_budget and given.target_ess is None
     size = space.scale.size if isinstance(space, Box) and space.scale.any() else np.inf
@@ -305,9 +307,9 @@ def _configuration(
     most_searched = MOST_COORDINATES if objective.differentiable else MOST_DIFFERENCES
     places_chains = x0 is not None and x0.ndim > 1
     usual_ess = USUAL_ESS_IN_PYTHON if objective.host else USUAL_ESS
-    return Configuration(
+    return SamplerSetup(
         algorithm,
-        host_searcher(objective, algorithm, run),
+        searcher=host_searcher(objective, algorithm, run.device_pool),
         replicates=run.sizes[0] * run.sizes[1] // algorithm.population,
         seed=options.seed,
         x0=objective.x0,
@@ -336,19 +338,19 @@ def _samples(
     run: Sampling,
     reason: str,
 ) -> Samples:
-    config, tally = sampler.config.given(run.search), run.tally
+    setup, tally = sampler.setup.given(run.search), run.tally
     state, draws = chains.fetch(sampler.executor, run.blocks), kept_draws(run)
-    algorithm = adaptation.algorithm_at(config, run.tuning, run.search, run.stage)
+    algorithm = adaptation.algorithm_at(setup, run.tuning, run.search, run.stage)
     counts = tally.proposed.sum(0), tally.accepted.sum(0), int(tally.invalid.sum())
     statistics = summary.statistics(algorithm, state.theta, state.seen, tally.visits, *counts)
-    weights, verdict = normalised(draws.log_weight).ravel(), assess(config, run)
+    weights, verdict = normalised(draws.log_weight).ravel(), assess(setup, run)
 
-    if config.chooses_ess and reason in ("target_ess", "iterations"):
-        reason = "enough" if verdict.ess >= (config.target_ess or 0) else "effort"
+    if setup.chooses_ess and reason in ("target_ess", "iterations"):
+        reason = "enough" if verdict.ess >= (setup.target_ess or 0) else "effort"
     message, notes = (MESSAGES | OWN_MESSAGES)[reason], []
     if weights.any():
         if options.polish and objective.box is not None and objective.box.scale.any():
-            notes += sample_notes.of_search(verdict, run.search, config)
+            notes += sample_notes.of_search(verdict, run.search, setup)
         if run.importance is None:
             notes += sample_notes.of_chains(verdict, statistics, state.energy.size)
         else:
@@ -356,7 +358,7 @@ def _samples(
         # The default bias leaves the weights exact however it has settled.
         if options.traits.bias and options.gain != 0 and (options.gain or options.partition):
             notes += summary.bias_notes(statistics)
-        if verdict.ess < (config.target_ess or 0) and not config.chooses_ess:
+        if verdict.ess < (setup.target_ess or 0) and not setup.chooses_ess:
             notes.append(
                 f"The budget ended at an ess of {verdict.ess:,.0f}, short of target_ess. Raise it."
             )
@@ -384,6 +386,6 @@ def _samples(
         settings=chosen | {"gain": options.gain, "temperature": options.temperature},
         diagnostics=(*notes, *objective.notes),
         statistics=statistics,
-        _evidence=evidence.estimate(config, run, verdict),
+        _evidence=evidence.estimate(setup, run, verdict),
         _are_independent=run.importance is not None,
     )

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pisaa_jax.api.summary import Statistics
+from pisaa_jax.api.summary import Statistics, brief
 from pisaa_jax.objective.priors import Prior, Transform, presses
-from pisaa_jax.sampling.discovery import Search
-from pisaa_jax.sampling.state import Configuration
+from pisaa_jax.sampling.discovery import ModeSearch
+from pisaa_jax.sampling.state import SamplerSetup
 from pisaa_jax.sampling.verdict import Verdict
 from pisaa_jax.sampling.weighting import HEAVY_TAIL
 
@@ -34,6 +34,13 @@ def of_prior(prior: Prior, z: np.ndarray) -> list[str]:
             "draws and the evidence may be off. Add its logpdf to your function, and give bounds."
         )
     return notes
+
+
+def of_pole(x: object) -> str:
+    return (
+        f"The log density was +inf at {brief(x)}. Such points were left out, like those of zero "
+        "density. Look there for an overflow or a variance of zero."
+    )
 
 
 def of_weights(verdict: Verdict) -> list[str]:
@@ -71,7 +78,7 @@ def of_chains(verdict: Verdict, statistics: Statistics, chains: int) -> list[str
     return notes
 
 
-def of_search(verdict: Verdict, search: Search | None, config: Configuration) -> list[str]:
+def of_search(verdict: Verdict, search: ModeSearch | None, setup: SamplerSetup) -> list[str]:
     if search is None:
         return [
             "There was no search for modes, as there are too many coordinates, so only those that "
@@ -94,7 +101,7 @@ def of_search(verdict: Verdict, search: Search | None, config: Configuration) ->
             f"about {verdict.unseen:.0%} of the mass. Raise the budget, which lengthens the search."
         )
     if verdict.unvisited > MUCH_MASS:
-        remedy = LONGER if config.fits_jumps else "Use the default moves and method, which jump"
+        remedy = LONGER if setup.fits_jumps else "Use the default moves and method, which jump"
         notes.append(
             f"Modes with about {verdict.unvisited:.0%} of the mass were found, but no chain "
             f"visited them. {remedy}, or sample parts of the box separately."

@@ -8,12 +8,13 @@ import dataclasses
 import json
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pisaa_jax.runtime.plan import Arrays
 
+S = TypeVar("S")
 Layout = Any  # JSON
 MISMATCH = (KeyError, TypeError, ValueError)  # what a layout of another release can raise
 
@@ -87,6 +88,32 @@ class Codec:
         if is_strict and set(fields) != set(_fields(record)):
             raise KeyError(kind)
         return record
+
+
+def members(state: object, paths: Mapping[str, str]) -> dict[str, Any]:
+    """Return what lies at each dotted path of a state, by name. What is None is left out."""
+    found = dict.fromkeys(paths, state)
+    for name, path in paths.items():
+        for field in path.split("."):
+            found[name] = None if found[name] is None else getattr(found[name], field)
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def with_members(state: S, paths: Mapping[str, str], values: Mapping[str, Any]) -> S:
+    """Put such members back into nested named tuples, each with the type of what it replaces."""
+
+    def put(old: Any, path: list[str], new: Any) -> Any:
+        if path:
+            return old and old._replace(**{path[0]: put(getattr(old, path[0]), path[1:], new)})
+        if not isinstance(old, np.ndarray):
+            return type(old)(new) if isinstance(old, int | float) else new
+        if new.shape[1:] != old.shape[1:]:
+            raise ValueError(f"an array has shape {new.shape}, where {old.shape} was expected")
+        return new.astype(old.dtype)
+
+    for name in paths.keys() & values.keys():
+        state = put(state, paths[name].split("."), values[name])
+    return state
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -1,13 +1,15 @@
 """What a plan and the runtime that drives it know of each other."""
 
-import hashlib
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
+
+from pisaa_jax.core.state import LAP
+from pisaa_jax.core.step import choose_move
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -102,27 +104,15 @@ class Executor:
         return tuple(jax.device_get(blocks))
 
 
-def packed_work(tree: Any, revision: int) -> Arrays:
-    """A plan's private state as two members of a checkpoint, whatever its fields are called."""
-    parts = [np.ascontiguousarray(leaf).ravel().view(np.uint8) for leaf in jax.tree.leaves(tree)]
-    return {"work": np.concatenate(parts), "work_layout": _layout(tree, revision)}
+def iterations_within(
+    costs: np.ndarray, rates: np.ndarray, done: int, most: float, left: float, chunk: float
+) -> tuple[int, int]:
+    """Return how many iterations of chains to run after those `done`, and their evaluations.
 
-
-def unpacked_work(arrays: Mapping[str, np.ndarray], like: T, revision: int) -> T | None:
-    """The state that was packed, or None if it was not laid out as `like` is."""
-    leaves, structure = jax.tree.flatten(like)
-    ends = np.cumsum([leaf.size * leaf.dtype.itemsize for leaf in leaves])
-    if not np.array_equal(arrays.get("work_layout", ()), _layout(like, revision)):
-        return None
-    pieces = zip(np.split(arrays["work"], ends[:-1]), leaves, strict=True)
-    return jax.tree.unflatten(
-        structure, [p.copy().view(a.dtype).reshape(a.shape) for p, a in pieces]
-    )
-
-
-def _layout(tree: Any, revision: int) -> np.ndarray:
-    fields = [
-        (jax.tree_util.keystr(path), leaf.shape, leaf.dtype.str)
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    ]
-    return np.frombuffer(hashlib.sha256(repr((revision, fields)).encode()).digest(), np.uint8)
+    There are at `most` so many. They fit in the evaluations `left`, and just fill a `chunk` of
+    them. `costs` holds the evaluations of one iteration of each move.
+    """
+    turns = (done + np.arange(max(0, int(min(most, 1 + chunk / costs.min()))))) % LAP
+    spent = np.cumsum(costs[choose_move(np.asarray(rates), turns)])
+    count = min(int(np.sum(spent <= left)), 1 + int(np.sum(spent < chunk)))
+    return count, int(spent[count - 1]) if count else 0

@@ -1,6 +1,6 @@
 """Where to look for more modes than the lowest, which a minimiser has no reason to list.
 
-Descents start at the random points that the known modes explain least, and in the dips along
+Descents start at the random points that the known modes explain least, and in the minima along
 lines through those modes.
 """
 
@@ -15,14 +15,14 @@ from pisaa_jax.sampling.starts import box_window
 # A start is the best of this many candidates. Deep screening pays only where the known modes
 # explain the density far away from them, so that a point in another basin stands out.
 SHALLOW, DEEP = 8, 1024
-COARSE, RUGGED = 24, 4  # points on a line; and the dips among them that earn it a closer look
+COARSE, RUGGED = 24, 4  # points on a line; and the minima among them that earn it a closer look
 EXPLAINED = 0.02  # the relative error of a prediction that counts as right
 
 
 def windows(
     box: Box, x0: np.ndarray | None, modes: Modes, count: int, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The corners of a box for each start, so that loose bounds hide nothing.
+    """Return the corners of a box for each start, so that loose bounds hide nothing.
 
     Some are the whole box. The others lie around one known mode at any distance, or around all.
     """
@@ -59,7 +59,7 @@ def screen(
     depth: int,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
-    """A start in each window, and whether the modes explained much of what was seen."""
+    """Return a start in each window, and whether the modes explained much of what was seen."""
     (low, high), (count, size) = corners, corners[0].shape
     points = generator.random((count, depth, size), box.scale.dtype)
     points *= (high - low).astype(points.dtype)[:, None]
@@ -77,10 +77,10 @@ def screen(
     return points[np.arange(count), best].astype(float), explained
 
 
-def dips(
+def line_minima(
     energies: Energies, box: Box, modes: Modes, points: int, generator: np.random.Generator
 ) -> np.ndarray:
-    """The dips along the rugged axes through one mode, the lowest first.
+    """Return the local minima along the rugged axes through one mode, the lowest first.
 
     A period or a position has a narrow peak that few random starts reach, but a line crosses it.
     """
@@ -92,7 +92,7 @@ def dips(
         shares = (np.arange(count) + generator.random((len(axes), count))) / count
         x[np.arange(len(axes)), :, axes] = box.lower[axes, None] + shares * width[axes, None]
         energy = energies(x)
-        sides = np.pad(energy, ((0, 0), (1, 1)), "edge") - 0.1  # rounding makes no dip
+        sides = np.pad(energy, ((0, 0), (1, 1)), "edge") - 0.1  # rounding makes none
         return x, energy, (energy < sides[:, :-2]) & (energy < sides[:, 2:])
 
     axes = np.flatnonzero((box.scale > 0) & np.isfinite(width))
@@ -104,13 +104,13 @@ def dips(
     if angles.size and generator.random() < 0.5:  # a period shows only near its own phase
         centre, angle = centre.copy(), generator.choice(angles)
         centre[angle] = box.lower[angle] + generator.random() * width[angle]
-    x, energy, is_dip = scanned(axes, max(COARSE, points // len(axes)))
-    x = x[is_dip][np.argsort(energy[is_dip], kind="stable")]
+    x, energy, is_minimum = scanned(axes, max(COARSE, points // len(axes)))
+    x = x[is_minimum][np.argsort(energy[is_minimum], kind="stable")]
     return x[squared_distances(box, modes.shapes, x).min(1, initial=np.inf) > 16]
 
 
 def _of_predicted(box: Box, modes: Modes, points: np.ndarray, energy: np.ndarray) -> np.ndarray:
-    """Each energy as a share of the lowest that a mode predicts."""
+    """Return each energy as a share of the lowest that a mode predicts."""
     base = modes.energy.min() - points.shape[1]  # keeps the ratio steady near a peak
     score, rows = np.zeros(len(points)), np.arange(len(points))
     # The widest modes explain most points, which the others then need not look at.

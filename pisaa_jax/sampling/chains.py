@@ -1,5 +1,6 @@
 """The chains' loop. Their state stays on the devices; only draws and counts come back."""
 
+import dataclasses
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -8,16 +9,55 @@ import numpy as np
 from jax import Array
 
 from pisaa_jax.core.algorithm import Algorithm, iterate
+from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import State, iterations_done
 from pisaa_jax.core.weights import attainable
 from pisaa_jax.runtime.plan import Executor
+from pisaa_jax.sampling.starts import first_points
 from pisaa_jax.xla.compiling import jit
 
 T = TypeVar("T")
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class ChainSetup:
+    """What `sample` and `density_of_states` both know of their chains."""
+
+    algorithm: Algorithm  # without the moves that a warm-up fits
+    replicates: int
+    seed: tuple[int, ...]
+    x0: np.ndarray | None = None  # one point, or one for each chain of all replicates
+
+    @property
+    def box(self) -> Box | None:
+        space = self.algorithm.problem.space
+        return space if isinstance(space, Box) else None
+
+    @property
+    def chains(self) -> int:
+        return self.replicates * self.algorithm.population
+
+    def costs(self, moves: int) -> np.ndarray:
+        """Return the evaluations of an iteration of each move. A fitted one takes one a chain."""
+        own = [move.evaluations(self.algorithm.population) for move in self.algorithm.moves]
+        return np.int64(self.replicates) * np.array(
+            own + [self.algorithm.population] * (moves - len(own))
+        )
+
+    def generator(self, *purpose: int) -> np.random.Generator:
+        """Return randomness that depends on the seed and the purpose alone."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
+
+    def first_chains(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the keys, the points and the energies, not yet known, that chains begin with."""
+        generator = self.generator(0)
+        x = first_points(self.algorithm, self.x0, self.replicates, generator)
+        keys = generator.integers(2**32, size=(self.replicates, 2), dtype="u4")
+        return keys, x, np.full(x.shape[:2], np.inf, self.algorithm.rates.dtype)
+
+
 class Draws(NamedTuple):
-    """Each is `(records, replicates, population, ...)`."""
+    """Records of the chains. Each field is `(records, replicates, population, ...)`."""
 
     x: np.ndarray
     energy: np.ndarray
@@ -63,12 +103,16 @@ def advance(
     return states, Draws(*(part.swapaxes(0, 1) for part in draws)), tally
 
 
+def lowest(x: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, float]:
+    return x[np.unravel_index(energy.argmin(), energy.shape)], float(energy.min())
+
+
 def joined(blocks: tuple[T, ...]) -> T:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
 def fetch(executor: Executor, blocks: tuple[State, ...]) -> State:
-    """All replicates, on the host."""
+    """Bring all replicates to the host."""
     return joined(executor.gather(blocks))
 
 
@@ -85,7 +129,7 @@ def chunk(algorithm: Algorithm, state: State, lengths: Array) -> tuple[State, Dr
 
 
 def _record(algorithm: Algorithm, state: State) -> Draws:
-    """One replicate's chains, with the weights that turn the biased density into the target."""
+    """Record one replicate, with the weights that turn the biased density into the target."""
     temperature = algorithm.temperature(jnp.maximum(iterations_done(state), 1))
     subregion = algorithm.partition.locate(state.energy, state.anchor, temperature)
     theta = state.theta - jnp.where(state.seen, state.theta, -jnp.inf).max()

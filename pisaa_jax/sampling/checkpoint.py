@@ -3,208 +3,154 @@
 import numpy as np
 
 from pisaa_jax.core.algorithm import individual
-from pisaa_jax.core.spaces import Box
-from pisaa_jax.core.state import LAP, State
-from pisaa_jax.runtime.plan import Arrays, packed_work, unpacked_work
-from pisaa_jax.sampling import adaptation, mixture, schedule
-from pisaa_jax.sampling.chains import Draws
-from pisaa_jax.sampling.gaussians import Gaussians
+from pisaa_jax.core.state import LAP, Counts, State
+from pisaa_jax.moves.dilations import Funnels
+from pisaa_jax.moves.jumps import Marginals
+from pisaa_jax.objective.evaluator import Record
+from pisaa_jax.runtime.codec import Codec, members, with_members
+from pisaa_jax.runtime.plan import Arrays
+from pisaa_jax.sampling import adaptation, chains, schedule
+from pisaa_jax.sampling.chains import Draws, Tally
+from pisaa_jax.sampling.funnels import find_funnels
 from pisaa_jax.sampling.importance import LARGEST_ROUND, Importance, Rounds
-from pisaa_jax.sampling.mixture import Fit
-from pisaa_jax.sampling.modes import Modes, capacity
-from pisaa_jax.sampling.proposal import Proposal
-from pisaa_jax.sampling.state import (
-    DRAWING,
-    SEARCHING,
-    STAGES,
-    WEIGHTING,
-    Configuration,
-    Sampling,
-    Tuning,
-)
+from pisaa_jax.sampling.mixture import Mixture
+from pisaa_jax.sampling.modes import capacity, served
+from pisaa_jax.sampling.state import DRAWING, SEARCHING, STAGES, WEIGHTING, SamplerSetup, Sampling
 from pisaa_jax.sampling.symmetries import Symmetries
 from pisaa_jax.sampling.weighting import MOST_ELEMENTS
 
-REVISION = (
-    1  # of the private members: raise it when a field keeps its shape and changes its meaning
-)
-DRAWS = ("draws_x", "draws_energy", "draws_log_weight", "draws_subregion")
-MODES = ("mode_x", "mode_factors", "mode_energy", "mode_hits")
-MIXTURE = ("mixture_means", "mixture_factors", "mixture_weights", "mixture_modes")
-PROPOSAL = ("proposal_means", "proposal_factors", "proposal_mass")
-ROUNDS = ("round_drawn", "round_inside", "round_share", "round_ess")
-WEIGHTED = ("weighted_x", "weighted_log_proposal", "weighted_round", "weighted_energy")
+# The stated members, and where the chains and the run hold them.
+CHAINS = {name: name for name in ("population", "energy", "key", "anchor", "theta")}
+RUN = {
+    "stage_iterations": "stage_done",
+    "thinning": "thinning",
+    "search_evaluations": "searched",
+    **{f"draws_{name}": f"draws.{name}" for name in Draws._fields},
+    "partition": "tuning.partition",
+    "step_scale": "tuning.scale",
+    "mixture_means": "tuning.mixture.shapes.means",
+    "mixture_factors": "tuning.mixture.shapes.factors",
+    "mixture_weights": "tuning.mixture.mass",
+    "mixture_log_ratios": "bridge",
+    "mode_x": "search.modes.shapes.means",
+    "mode_factors": "search.modes.shapes.factors",
+    "mode_energy": "search.modes.energy",
+    "mode_hits": "search.modes.hits",
+    "search_is_rugged": "search.is_rugged",
+    "periodic": "search.symmetries.periodic",
+    "blocks": "search.symmetries.blocks",
+    "proposal_means": "importance.proposal.shapes.means",
+    "proposal_factors": "importance.proposal.shapes.factors",
+    "proposal_mass": "importance.proposal.mass",
+    **{f"round_{name}": f"importance.rounds.{name}" for name in Rounds._fields},
+    **{
+        f"weighted_{name}": f"importance.{name}"
+        for name in ("x", "log_proposal", "round", "energy")
+    },
+}
+# What else an exact continuation needs.
+WORK = ["tally", "record", "ess", "tuning.marginals", "tuning.funnels", "search.effort"]
+WORK += ["search.effort_at_find", "search.explained", "search.is_exhausted"]
+RECORDS = {"chains": State, "counts": Counts, "tally": Tally, "record": Record}
+CODEC = Codec(2, RECORDS | {"marginals": Marginals, "funnels": Funnels})
 FORMAT_1_ENDS = (0.02, 0.05, 0.09, 0.14, 0.2, 0.25, 0.3, 0.35, 0.4, 1.0)
 
 
-def stored(config: Configuration, run: Sampling, state: State) -> Arrays:
-    tuned, search = run.tuning, run.search
-    members = {
-        "population": state.population,
-        "energy": state.energy,
-        "key": state.key,
-        "theta": np.where(state.seen, state.theta, np.nan),
-        "anchor": state.anchor,
-        "move_names": _move_names(config),
-        "step_sizes": state.step_sizes,
-        "partition": [tuned.low, tuned.high],
-        "stage_end": STAGES[run.stage].end,
-        "stage_iterations": run.stage_done,
-        "thinning": run.thinning,
-        "search_evaluations": run.searched,
-        **dict(zip(DRAWS, run.draws, strict=True)),
-    }
-    if run.probes is not None:
-        members["mixture_log_ratios"] = run.probes
-    if tuned.scale is not None:
-        members["step_scale"] = tuned.scale
-    if tuned.fit is not None:
-        members |= zip(MIXTURE, (*tuned.fit.shapes, *tuned.fit[1:]), strict=True)
-    if search is not None:
-        members |= zip(MODES, (*search.modes.shapes, *search.modes[1:]), strict=True)
-        members["search_counts"] = [search.rounds, search.candidates]
-        members["search_is_rugged"] = search.is_rugged
-    if search is not None and search.symmetries is not None:
-        members |= zip(("periodic", "blocks"), search.symmetries, strict=True)
-    if (weighted := run.importance) is not None:
-        parts = *weighted.proposal.shapes, weighted.proposal.mass, *weighted.rounds, *weighted[3:]
-        members |= zip(PROPOSAL + ROUNDS + WEIGHTED, parts, strict=True)
-    arrays = {name: np.asarray(value) for name, value in members.items()}
-    return arrays | packed_work(_work(run, state), REVISION)
+def stored(setup: SamplerSetup, run: Sampling, state: State) -> Arrays:
+    stated = members(state, CHAINS) | members(run, RUN)
+    stated["theta"], stated["stage_end"] = (
+        np.where(state.seen, state.theta, np.nan),
+        STAGES[run.stage].end,
+    )
+    stated["move_names"], stated["step_sizes"] = _move_names(setup), state.step_sizes
+    if run.search is not None:
+        stated["search_counts"] = run.search.rounds, run.search.candidates
+    if run.tuning.mixture is not None and setup.box is not None:
+        stated["mixture_modes"] = len(served(setup.box, run.search.modes)[0]) if run.search else 0
+    work = CODEC.pack({"chains": state} | members(run, {path: path for path in WORK}))
+    return {name: np.asarray(value) for name, value in stated.items()} | work
 
 
-def most_bytes(config: Configuration) -> int:
-    """More than any checkpoint of this run holds."""
-    algorithm, size = config.algorithm, individual(config.algorithm.problem).size
-    draws = (schedule.most_records(config, DRAWING) + 8) * config.chains * (size + 3)
-    gaussians = 4 * capacity(config.box) * (min(size, 256) + 2) ** 2 if config.box else 0
-    bias = 8 * config.replicates * (algorithm.partition.subregions + len(algorithm.moves))
+def most_bytes(setup: SamplerSetup) -> int:
+    """Return more than any checkpoint of this run holds."""
+    algorithm, size = setup.algorithm, individual(setup.algorithm.problem).size
+    draws = (schedule.most_records(setup, DRAWING) + 8) * setup.chains * (size + 3)
+    gaussians = 4 * capacity(setup.box) * (min(size, 256) + 2) ** 2 if setup.box else 0
+    bias = 8 * setup.replicates * (algorithm.partition.subregions + len(algorithm.moves))
     weighted = 4 * (MOST_ELEMENTS + 16 * LARGEST_ROUND * size) + 64 * min(size, 256) ** 2
     return 8 * (draws + gaussians + bias + weighted) + 2**20
 
 
 def restored(
-    config: Configuration, fresh: Sampling, first: State, arrays: Arrays
+    setup: SamplerSetup, fresh: Sampling, first: State, arrays: Arrays
 ) -> tuple[Sampling, State]:
-    """Exactly as it was if the private members fit; else as far as the stated ones tell."""
-    real = first.energy.dtype
-    stage = next(
-        i for i in range(SEARCHING, DRAWING + 1) if STAGES[i].end >= arrays["stage_end"] - 1e-9
-    )
-    draws = Draws(
-        *(_like(arrays[name], like, 1) for name, like in zip(DRAWS, fresh.draws, strict=True))
-    )
-    state = _stated_chains(config, first, arrays, fresh.iterations)
-    search = fresh.search
-    if search is not None and "mode_x" in arrays:
-        x, factors, *rest = (
-            _like(arrays[name], like, 1)
-            for name, like in zip(MODES, (*search.modes.shapes, *search.modes[1:]), strict=True)
-        )
-        rounds, candidates = arrays["search_counts"].tolist()
-        search = search._replace(
-            modes=Modes(Gaussians(x, factors), *rest), rounds=rounds, candidates=candidates
-        )
-        search = search._replace(is_rugged=bool(arrays.get("search_is_rugged", False)))
-        if "periodic" in arrays:
-            flags = _like(arrays["periodic"], np.zeros(x.shape[1], bool))
-            search = search._replace(symmetries=Symmetries(flags, arrays["blocks"].astype(int)))
-    config, weighted = config.given(search), None
-    if "weighted_x" in arrays:
-        stage, weighted = WEIGHTING, _stated_importance(arrays)
-    tuned = fresh.tuning._replace(
-        low=float(arrays["partition"][0]), high=float(arrays["partition"][1])
-    )
-    if config.box is not None:
-        tuned = _stated_moves(
-            config.box, tuned, arrays, np.concatenate([draws.x, state.population[None]])
-        )
-    best = np.unravel_index(state.energy.argmin(), state.energy.shape)
-    run = fresh._replace(
-        tuning=tuned,
-        search=search,
-        draws=draws,
-        best_x=state.population[best],
-        best_energy=float(state.energy.astype(real)[best]),
-        stage=stage,
-        stage_done=int(arrays["stage_iterations"]),
-        thinning=max(1, int(arrays["thinning"])),
-        searched=int(arrays["search_evaluations"]),
-        probes=arrays.get("mixture_log_ratios"),
-        importance=weighted,
-    )
-    if (work := unpacked_work(arrays, _work(run, state), REVISION)) is None:
-        return run, state
-    state, tally, marginals, funnels, best_x, numbers = work
-    best_energy, ess, *progress = numbers.tolist()
-    if search is not None:
-        effort, at_find, explained, is_exhausted = progress
-        search = search._replace(
-            effort=effort,
-            effort_at_find=at_find,
-            explained=bool(explained),
-            is_exhausted=bool(is_exhausted),
-        )
-    tuned = tuned._replace(marginals=marginals, funnels=funnels)
-    return run._replace(
-        tuning=tuned, search=search, tally=tally, best_x=best_x, best_energy=best_energy, ess=ess
-    ), state
+    """Return the run exactly as it was if the private members fit; else as the stated ones tell."""
+    run = with_members(_with_room(setup, fresh, arrays), RUN, arrays)
+    setup = setup.given(run.search)
+    state, work = _stated_chains(setup, first, arrays, run.iterations), CODEC.unpack(arrays)
+    is_ours = isinstance(work, dict) and work["chains"].step_sizes.shape == first.step_sizes.shape
+    if isinstance(work, dict) and is_ours and work["chains"].energy.dtype == first.energy.dtype:
+        return with_members(run, {path: path for path in WORK}, work), work["chains"]
+    if (box := setup.box) is not None and run.tuning.mixture is not None:
+        x = np.concatenate([run.draws.x, state.population[None]])
+        x, energy = x.reshape(len(x), setup.chains, -1), np.append(run.draws.energy, state.energy)
+        fitted = adaptation.marginals(box, x, x[0]), find_funnels(box, x, energy)
+        run = run._replace(tuning=run.tuning._replace(marginals=fitted[0], funnels=fitted[1]))
+    return run._replace(record=Record(*chains.lowest(state.population, state.energy))), state
 
 
-def from_format_1(config: Configuration, old: Arrays) -> Arrays:
-    """The stated members, from those of the first release. It kept no list of modes."""
+def _with_room(setup: SamplerSetup, run: Sampling, arrays: Arrays) -> Sampling:
+    """Put a fresh run in the file's stage, with a placeholder for each part that the file has."""
+    end, box, search = arrays["stage_end"] - 1e-9, setup.box, run.search
+    run = run._replace(stage=next(i for i in range(SEARCHING, len(STAGES)) if STAGES[i].end >= end))
+    if box is None or search is None or "mode_x" not in arrays:
+        return run
+    rounds, candidates = arrays["search_counts"].tolist()
+    found = Symmetries(box.periodic, arrays["blocks"]) if "periodic" in arrays else None
+    run = run._replace(
+        search=search._replace(rounds=rounds, candidates=candidates, symmetries=found)
+    )
+    if "weighted_x" not in arrays:
+        return run
+    first = Importance.first(box, Mixture(search.modes.shapes, np.zeros(0)), arrays["blocks"])
+    return run._replace(stage=WEIGHTING, importance=first)
+
+
+def from_format_1(setup: SamplerSetup, old: Arrays) -> Arrays:
+    """Return the stated members for those of the first release, which kept no list of modes."""
     names = ("population", "energy", "key", "anchor", "step_sizes")
     new = {name: old[f"state.{name}"] for name in names}
-    new |= {name: old[name.replace("_", ".", 1)] for name in DRAWS}
+    new |= {f"draws_{name}": old[f"draws.{name}"] for name in Draws._fields}
     new |= {
         "theta": np.where(old["state.seen"], old["state.theta"], np.nan),
-        "move_names": np.array(_move_names(config)[: new["step_sizes"].shape[1]]),
+        "move_names": np.array(_move_names(setup)[: new["step_sizes"].shape[1]]),
         "partition": np.array([old["low"], old["high"]]),
         "stage_end": np.array(FORMAT_1_ENDS[int(old["stage"])]),
         "stage_iterations": old["stage_done"],
         "thinning": old["thinning"],
-        "search_evaluations": np.array(0),
         "step_scale": old["scale"],
     }
-    if config.box is not None and (count := old["fit.weights"].size):
-        free = np.flatnonzero(config.box.scale)
-        covariances = old["fit.covariances"][:, free[:, None], free]
-        factors = np.linalg.cholesky(
-            covariances * (1 + 1e-9 * np.eye(len(free))) + 1e-30 * np.eye(len(free))
-        )
-        # Components that have not been measured yet are spares.
-        parts = old["fit.means"], factors, old["fit.weights"], np.array(count * (old["stage"] > 2))
-        new |= zip(MIXTURE, parts, strict=True)
+    if setup.box is not None and old["fit.weights"].size:
+        free = np.flatnonzero(setup.box.scale)
+        covariances, identity = old["fit.covariances"][:, free[:, None], free], np.eye(len(free))
+        factors = np.linalg.cholesky(covariances * (1 + 1e-9 * identity) + 1e-30 * identity)
+        new |= {"mixture_means": old["fit.means"], "mixture_factors": factors}
+        new["mixture_weights"] = old["fit.weights"]
     return new
 
 
-def _work(run: Sampling, state: State) -> tuple:  # type: ignore[type-arg]
-    search = run.search
-    progress = (
-        (search.effort, search.effort_at_find, search.explained, search.is_exhausted)
-        if search
-        else ()
-    )
-    numbers = np.array([run.best_energy, run.ess, *progress], float)
-    return state, run.tally, run.tuning.marginals, run.tuning.funnels, run.best_x, numbers
-
-
-def _move_names(config: Configuration) -> list[str]:
-    algorithm = adaptation.algorithm_at(config, adaptation.first_tuning(config, None), None, 0)
+def _move_names(setup: SamplerSetup) -> list[str]:
+    algorithm = adaptation.algorithm_at(setup, adaptation.first_tuning(setup, None), None, 0)
     return [move.name for move in algorithm.moves]
 
 
-def _stated_chains(config: Configuration, first: State, arrays: Arrays, iterations: int) -> State:
-    names = ("population", "energy", "key", "anchor", "theta")
-    state = State._make(
-        _like(arrays[name], like) if name in names else like
-        for name, like in first._asdict().items()
-    )
-    if config.box is not None:  # bounds are rounded inwards, which differs by precision
-        state = state._replace(population=config.box.nearest(state.population, np))
+def _stated_chains(setup: SamplerSetup, first: State, arrays: Arrays, iterations: int) -> State:
+    state = with_members(first, CHAINS, arrays)
+    if setup.box is not None:  # bounds are rounded inwards, which differs by precision
+        state = state._replace(population=setup.box.nearest(state.population, np))
     seen, steps = ~np.isnan(state.theta), first.step_sizes.copy()
     saved = arrays["move_names"].tolist()
-    for column, name in enumerate(_move_names(config)):
+    for column, name in enumerate(_move_names(setup)):
         if name in saved:
             steps[:, column] = arrays["step_sizes"][:, saved.index(name)]
             saved[saved.index(name)] = None
@@ -216,31 +162,3 @@ def _stated_chains(config: Configuration, first: State, arrays: Arrays, iteratio
         iteration=first.iteration + iterations % LAP,
         laps=first.laps + iterations // LAP,
     )
-
-
-def _stated_importance(arrays: Arrays) -> Importance:
-    means, factors, mass = (arrays[name] for name in PROPOSAL)
-    rounds, draws = Rounds(*(arrays[name] for name in ROUNDS)), [arrays[name] for name in WEIGHTED]
-    if len({len(part) for part in draws[:3]}) > 1 or len(draws[3]) > len(draws[0]):
-        raise ValueError("its weighted draws differ in number")
-    return Importance(Proposal(Gaussians(means, factors), mass), arrays["blocks"], rounds, *draws)
-
-
-def _stated_moves(box: Box, tuned: Tuning, arrays: Arrays, x: np.ndarray) -> Tuning:
-    tuned = tuned._replace(scale=_like(arrays["step_scale"], box.scale))
-    if (fit := tuned.fit) is None:
-        return tuned
-    if "mixture_means" in arrays:
-        means, factors, weights = (
-            _like(arrays[name], like, 1)
-            for name, like in zip(MIXTURE, (*fit.shapes, fit.weights), strict=False)
-        )
-        fit = Fit(Gaussians(means, factors), weights, int(arrays["mixture_modes"]))
-    x = x.reshape(len(x), -1, box.scale.size)
-    return tuned._replace(fit=fit, marginals=mixture.marginals(box, x, x[0]))
-
-
-def _like(array: np.ndarray, like: np.ndarray, free_axes: int = 0) -> np.ndarray:
-    if array.shape[free_axes:] != like.shape[free_axes:]:
-        raise ValueError(f"an array has shape {array.shape}, where {like.shape} was expected")
-    return array.astype(like.dtype)

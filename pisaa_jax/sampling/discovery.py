@@ -11,13 +11,13 @@ import numpy as np
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.objective.evaluator import Exhausted
 from pisaa_jax.optimize.archive import Finish
-from pisaa_jax.optimize.configuration import Configuration as Settings
+from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.runtime.plan import Quota
 from pisaa_jax.sampling import symmetries
-from pisaa_jax.sampling.candidates import DEEP, SHALLOW, dips, screen, windows
-from pisaa_jax.sampling.gaussians import dimension, squared_distances
+from pisaa_jax.sampling.candidates import DEEP, SHALLOW, line_minima, screen, windows
+from pisaa_jax.sampling.gaussians import dimension
 from pisaa_jax.sampling.landscape import Landscape
-from pisaa_jax.sampling.modes import SEARCHES, Modes, absorb, capacity, extent, off_poles
+from pisaa_jax.sampling.modes import SEARCHES, Modes, absorb, capacity, off_poles
 from pisaa_jax.sampling.symmetries import Symmetries
 
 STARTS, STARTS_IN_PYTHON, FEWEST_ROUNDS = 128, 16, 4
@@ -34,19 +34,21 @@ SCREENING_WORK = 2**30  # multiplications in a round, to compare candidates with
 SCREENING_PRICE = 1 / 14  # of a candidate, in steps of a descent; more with many modes
 
 
-class Search(NamedTuple):
+class ModeSearch(NamedTuple):
     modes: Modes
     rounds: int = 0
     effort: float = 0.0  # in steps of one descent
     effort_at_find: float = 0.0  # when a round last found something
     candidates: int = 0  # the points at which the search has looked for another basin
-    is_rugged: bool = False  # whether a line through a mode has had many dips
+    is_rugged: bool = False  # whether a line through a mode has had many local minima
     explained: bool = False  # whether the known modes predicted most of the last candidates
     is_exhausted: bool = False
     symmetries: Symmetries | None = None  # with blocks, `modes` holds one order of them
 
 
-def is_over(search: Search, settings: Settings, quota: Quota, spent: int, weighs: bool) -> bool:
+def is_over(
+    search: ModeSearch, settings: Configuration, quota: Quota, spent: int, weighs: bool
+) -> bool:
     if search.is_exhausted or search.rounds % SEARCHES or not search.rounds:
         return search.is_exhausted
     box, used = settings.box, spent / min(quota.evaluations, quota.horizon)
@@ -66,24 +68,24 @@ def is_over(search: Search, settings: Settings, quota: Quota, spent: int, weighs
     return bool(search.rounds >= FEWEST_ROUNDS and (is_full or is_enough))
 
 
-def limit(settings: Settings, quota: Quota) -> float:
-    """The evaluations that a round must not pass."""
+def limit(settings: Configuration, quota: Quota) -> float:
+    """Return the evaluations that a round must not pass."""
     most = 1.5 * _most_effort(settings, quota) if settings.in_python else np.inf
     return min(2 * MOST_SHARE * quota.evaluations, most)
 
 
-def _chains(settings: Settings) -> int:
-    """What an iteration counts as. The real number of chains must not change the search."""
+def _chains(settings: Configuration) -> int:
+    """Return the chains that effort is measured in. Their real number must not change a search."""
     return 8 if settings.in_python else 64
 
 
-def _most_effort(settings: Settings, quota: Quota) -> float:
+def _most_effort(settings: Configuration, quota: Quota) -> float:
     return _chains(settings) * max(MOST_EFFORT * quota.iterations, 250 * settings.step_cost)
 
 
-def _round_size(search: Search, landscape: Landscape) -> int:
-    """The descents in a round. In Python they are few at first, and where lines do better."""
-    settings = landscape.searcher.configuration
+def _round_size(search: ModeSearch, landscape: Landscape) -> int:
+    """Return a round's descents. In Python they are few at first, and where lines do better."""
+    settings = landscape.configuration
     affordable = max(2, landscape.limit / (400 * settings.step_cost))
     if settings.in_python:
         most = 3 if search.is_rugged else min(STARTS_IN_PYTHON, 1 + search.rounds)
@@ -95,13 +97,13 @@ def _round_size(search: Search, landscape: Landscape) -> int:
 
 
 def next_round(
-    search: Search,
+    search: ModeSearch,
     landscape: Landscape,
     box: Box,
     x0: np.ndarray | None,
     quota: Quota,
     generator: np.random.Generator,
-) -> Search:
+) -> ModeSearch:
     turn, before = np.eye(SEARCHES, dtype=int)[search.rounds % SEARCHES], landscape.spent
     try:
         if search.rounds < SEARCHES:
@@ -124,8 +126,8 @@ def next_round(
 
 
 def first_effort(landscape: Landscape, quota: Quota, chains: int) -> float:
-    """The evaluations for one run of `minimize`'s search."""
-    settings, by_time = landscape.searcher.configuration, np.inf
+    """Return the evaluations for one run of `minimize`'s search."""
+    settings, by_time = landscape.configuration, np.inf
     if quota.seconds_left < np.inf:
         by_time = max(quota.seconds_left / quota.pace, 500 * settings.step_cost)
     budget = min(quota.evaluations, 4 * chains * quota.iterations, by_time)
@@ -140,8 +142,8 @@ def _lowest(
     quota: Quota,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The minima that `minimize` would find, and those below the user's starts."""
-    chains = _chains(landscape.searcher.configuration)
+    """Return the minima that `minimize` would find, and those below the user's starts."""
+    chains = _chains(landscape.configuration)
     minima = landscape.minima(first_effort(landscape, quota, chains), generator)
     ends = [(each.x, each.energy) for each in minima if each.finish > Finish.ABANDONED]
     starts = [each.x for each in minima[:1] if each.finish == Finish.ABANDONED]
@@ -155,29 +157,28 @@ def _lowest(
 
 
 def _unexplained(
-    search: Search,
+    search: ModeSearch,
     landscape: Landscape,
     box: Box,
     x0: np.ndarray | None,
     generator: np.random.Generator,
-) -> tuple[Search, np.ndarray, np.ndarray]:
+) -> tuple[ModeSearch, np.ndarray, np.ndarray]:
     """Descend from candidates that this search's own modes do not account for."""
     own = search.modes.take(np.flatnonzero(search.modes.hits[:, search.rounds % SEARCHES]))
     count, free, before = _round_size(search, landscape), dimension(box), landscape.spent
-    in_python = landscape.searcher.configuration.in_python
+    in_python = landscape.configuration.in_python
     most: float = DEEP if search.explained and not in_python else SHALLOW
     most = min(most, SCREENING_WORK / (count * max(len(own.energy), 1) * free * (free + 16)))
-    depth = int(max(2, min(most, (landscape.limit - before) / 8 / count)))
+    depth = int(max(2, min(most, landscape.left / 8 / count)))
     corners = windows(box, x0, own, count, generator)
     predictors = own if search.explained or count <= STARTS else Modes.none(box)
     starts, explained = screen(landscape.energies, box, predictors, corners, depth, generator)
     screened, lows = landscape.spent - before, starts[:0]
     if own.energy.size:
         points = int(min(LINE_POINTS[not in_python], landscape.limit / 40))
-        lows = dips(landscape.energies, box, own, points, generator)[: 3 * count // 4]
+        lows = line_minima(landscape.energies, box, own, points, generator)[: 3 * count // 4]
         starts[: len(lows)] = lows
-    lowest = own.energy.min(initial=np.inf)
-    ends, floors = landscape.descents(box.nearest(starts, np), _steps(box), lowest)
+    ends, floors = landscape.descents(box.nearest(starts, np), _steps(box))
     price = min(1, SCREENING_PRICE * (1 + predictors.shapes.means.size / 200))
     search = search._replace(
         effort=search.effort - screened * (1 - price),
@@ -192,32 +193,8 @@ def _steps(box: Box) -> int:
     return min(100 + 10 * dimension(box), 600)
 
 
-def with_strays(
-    search: Search, landscape: Landscape, box: Box, x: np.ndarray, energy: np.ndarray
-) -> Search:
-    """Descend from those of a sampler's draws that lie outside or below all the known modes."""
-    modes = search.modes
-    if search.symmetries is not None:
-        x = symmetries.in_order(search.symmetries.blocks, x)
-    is_stray = energy < np.inf
-    if modes.energy.size:
-        is_outside = squared_distances(box, modes.shapes, x).min(1, initial=np.inf) > extent(box)
-        is_stray &= is_outside | (energy < modes.energy.min() - 1)
-    x = x[is_stray][np.argsort(energy[is_stray], kind="stable")]
-    if not len(x):
-        return search
-    count = 8 if landscape.searcher.configuration.has_gradient else 1
-    ends, floors = landscape.descents(x[:count], _steps(box))
-    return _with_ends(search, landscape, box, ends, floors, np.zeros(SEARCHES, int))
-
-
-def news(known: Modes, modes: Modes) -> np.ndarray:
-    """Which of `modes` matter, and were not known."""
-    return ~np.isin(modes.energy, known.energy) & (modes.mass > MATTERS)
-
-
-def unfolded(box: Box, search: Search) -> Search:
-    """With the modes in every order of their blocks."""
+def unfolded(box: Box, search: ModeSearch) -> ModeSearch:
+    """Return the search with its modes in every order of their blocks."""
     if search.symmetries is None:
         return search
     modes = symmetries.with_images(box, search.symmetries.blocks, search.modes)
@@ -226,13 +203,13 @@ def unfolded(box: Box, search: Search) -> Search:
 
 
 def _with_ends(
-    search: Search,
+    search: ModeSearch,
     landscape: Landscape,
     box: Box,
     ends: np.ndarray,
     floors: np.ndarray,
     hits: np.ndarray,
-) -> Search:
+) -> ModeSearch:
     if not np.isfinite(floors).any():
         return search
     found = search.symmetries or Symmetries.declared(box)
@@ -240,7 +217,5 @@ def _with_ends(
     ends, floors = off_poles(landscape.energies, box, ends, floors)
     ends = symmetries.in_order(found.blocks, ends)
     modes = absorb(landscape.energies, box, search.modes, ends, floors, hits, affordable)
-    if not hits.any():  # a proposal has been built on the present order
-        return search._replace(modes=modes)
     blocks, modes = symmetries.resorted(box, found.blocks, modes)
     return search._replace(modes=modes, symmetries=found._replace(blocks=blocks))

@@ -62,12 +62,12 @@ def _flow(
 ) -> tuple[np.ndarray, ...]:
     size, unit = box.scale.size, x[:, others].std(0)
     centre, powers, shift = np.zeros((3, size))
-    wall = float((box.lower if sign > 0 else box.upper)[driver])
-    height = sign * (x[:, driver] - (wall if np.isfinite(wall) else 0))
-    # A scale ends at its wall, and is itself dilated. Its logarithm is shifted.
-    if np.isfinite(wall) and np.quantile(height, DEEPEST) < 0.2 * np.median(height):
+    bound = float((box.lower if sign > 0 else box.upper)[driver])
+    height = sign * (x[:, driver] - (bound if np.isfinite(bound) else 0))
+    # A scale ends at its bound, and is itself dilated. Its logarithm is shifted.
+    if np.isfinite(bound) and np.quantile(height, DEEPEST) < 0.2 * np.median(height):
         height = np.log(np.maximum(height, 1e-6 * height.max()))
-        centre[driver], powers[driver] = wall, 1
+        centre[driver], powers[driver] = bound, 1
     else:
         shift[driver] = sign
     neck = np.argsort(height)[: len(x) // 2]

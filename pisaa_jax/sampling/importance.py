@@ -13,15 +13,12 @@ from scipy.special import logsumexp
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.sampling import proposal as proposals
 from pisaa_jax.sampling import symmetries
-from pisaa_jax.sampling.proposal import Proposal, Training
+from pisaa_jax.sampling.mixture import Mixture
+from pisaa_jax.sampling.proposal import Training
 
 GROWTH, LARGEST_ROUND = 0.25, 2**16  # a round adds this share to the evaluations so far
 MOST_TRIES = 16  # draws for each evaluation: those outside the box cost no evaluation
-FORGOTTEN = 0.1  # the earliest share of the evaluations, which serves the fit alone
 TRAINING_ROUNDS, MOST_TRAINING = 4, 12_000
-# The proposal is fitted to a warmer target, so that it stays ahead of the true one's tails. This
-# costs about a fifth of the efficiency in any dimension.
-FLATTENING, MOST_BOOST = 0.75, 3.0
 MANY_DRAWS = 2**17  # beyond this, those of little weight are thinned out
 
 
@@ -35,7 +32,7 @@ class Rounds(NamedTuple):
 
 
 class Importance(NamedTuple):
-    proposal: Proposal
+    proposal: Mixture
     blocks: np.ndarray  # if any, the proposal covers one order of them, and draws are shuffled
     rounds: Rounds
     x: np.ndarray
@@ -44,7 +41,7 @@ class Importance(NamedTuple):
     energy: np.ndarray  # of the draws that have been evaluated
 
     @classmethod
-    def first(cls, box: Box, proposal: Proposal, blocks: np.ndarray) -> "Importance":
+    def first(cls, box: Box, proposal: Mixture, blocks: np.ndarray) -> "Importance":
         x, none = np.zeros((0, len(box.scale)), box.scale.dtype), np.zeros(0)
         return cls(proposal, blocks, Rounds(*[none] * 4), x, none, np.zeros(0, "i4"), none)
 
@@ -86,7 +83,7 @@ class Pool(NamedTuple):
 def pooled(state: Importance) -> Pool:
     rounds, done = state.rounds, state.rounds.inside.copy()
     done[-1:] -= len(state.waiting)
-    shares = rounds.share * done * (np.cumsum(done) > FORGOTTEN * done.sum())
+    shares = rounds.share * done
     if not shares.any():  # the run ended before any round that was expected to be good
         shares = done * (np.arange(state.begun) == np.flatnonzero(done).max(initial=-1))
     drawn = np.maximum(rounds.drawn * done / np.maximum(rounds.inside, 1), 1)
@@ -127,41 +124,22 @@ def completed(state: Importance, generator: np.random.Generator) -> Importance:
     )
 
 
-def is_surprising(state: Importance) -> bool:
-    """Whether the last round shows much mass that the earlier ones had missed."""
-    sums = [logsumexp(state.log_ratios[state.round == r]) for r in range(state.begun)[-3:]]
-    means = np.array(sums) - np.log(state.rounds.drawn[-3:])
-    return len(means) == 3 and bool(means[-1] > means[:-1].max() + 1)
-
-
-def restarted(state: Importance) -> Importance:
-    """The rounds so far will serve the fit alone."""
-    return state._replace(rounds=state.rounds._replace(share=0 * state.rounds.share))
-
-
 def training(state: Importance, generator: np.random.Generator) -> Training | None:
-    """Recent draws, in the proposal's order of blocks."""
+    """Return the recent draws to fit a proposal to, in its order of blocks."""
     rows = np.flatnonzero((state.round >= state.begun - TRAINING_ROUNDS) & (state.energy < np.inf))
     if not len(rows):
         return None
     inside = state.rounds.inside / state.rounds.drawn
     log_proposal = state.log_proposal[rows] - np.log(inside[state.round[rows]])
     energy = state.energy[rows]
-    typical = np.quantile(energy, 0.5, weights=_cut(-energy - log_proposal), method="inverted_cdf")
-    boost = FLATTENING / math.sqrt(state.x.shape[1] + 1) * (energy - typical)
-    log_target = np.clip(boost, -1, MOST_BOOST) - energy
-    weights = _cut(log_target - log_proposal)
+    # The largest weights are cut down, or a few draws would decide the fit.
+    ratios = -energy - log_proposal
+    cap = np.sort(ratios)[-min(len(rows), int(2 * math.sqrt(len(rows))))]
+    weights = np.exp(np.minimum(ratios - cap, 0))
     chances = np.minimum(1, np.sqrt(weights) * MOST_TRAINING / np.sqrt(weights).sum())
     kept = (generator.random(len(rows)) < chances) & (weights > 1e-6)
     x = symmetries.in_order(state.blocks, state.x[rows[kept]].astype(float))
-    parts = energy[kept], log_target[kept], log_proposal[kept], weights[kept] / chances[kept]
-    return Training(x, *parts)
-
-
-def _cut(log_weights: np.ndarray) -> np.ndarray:
-    count = len(log_weights)
-    cap = np.sort(log_weights)[-min(count, int(2 * math.sqrt(count)))]
-    return np.exp(np.minimum(log_weights - cap, 0))
+    return Training(x, energy[kept], ratios[kept], weights[kept] / chances[kept])
 
 
 def next_round(

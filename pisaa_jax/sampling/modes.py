@@ -13,6 +13,8 @@ from pisaa_jax.sampling.shapes import Energies
 
 SEARCHES = 2
 MOST_MODES, MOST_ELEMENTS = 2048, 2**19  # in all their factors: what one jump may cost
+SPARES = 12  # at least so many components follow the chains, beside one for each mode
+NEGLIGIBLE = 1e-3  # of the mass: the lightest modes get no component
 # Where a barrier is looked for, on the way from one minimum to a lower one.
 WAYPOINTS = np.array([0.03, 0.12, 0.3, 0.5, 0.75])
 NARROWEST = 10.0  # the log of the largest ratio of widths between modes that is allowed for
@@ -63,13 +65,30 @@ class Modes(NamedTuple):
 
 
 def extent(box: Box) -> float:
-    """A squared distance, in standard deviations, that takes in even a skewed mode."""
+    """Return a squared distance, in standard deviations, that takes in even a skewed mode."""
     return float(2 * dimension(box) + 8 * np.sqrt(2 * dimension(box)) + 10)
 
 
 def capacity(box: Box) -> int:
-    """The most modes that jumps can serve."""
+    """Return the most modes that jumps can serve."""
     return int(np.clip(MOST_ELEMENTS // box.scale.size**2, 16, MOST_MODES))
+
+
+def served(box: Box, modes: Modes) -> tuple[np.ndarray, int]:
+    """Return the modes that get a component of a mixture, the heaviest first; and the size of the
+    chains' mixture, which has spare components and is rounded to share compilations."""
+
+    def with_spares(count: int) -> int:
+        count += SPARES
+        step = 16 if count <= 32 else max(32, 2 ** int(np.log2(count) - 1))
+        return int(-(-count // step) * step)
+
+    order = np.argsort(-modes.mass, kind="stable")
+    needed = int(np.sum(np.cumsum(modes.mass[order]) < 1 - NEGLIGIBLE)) + 1
+    # Light modes are kept where there is room, since a few far draws can change a variance.
+    room = max(needed, min(with_spares(needed) - SPARES, np.sum(modes.mass > 1e-9)))
+    chosen = order[: min(room, capacity(box))]
+    return chosen, with_spares(len(chosen))
 
 
 def absorb(
@@ -128,8 +147,8 @@ def off_poles(
     Rounded, it does hold mass there, and a chain that was put there would never leave.
     """
     is_low = ends - box.lower < box.upper - ends
-    wall = np.where(is_low, box.lower, box.upper)
-    is_near = (np.abs(ends - wall) < RETREATS[-1] / 10 * box.scale) & ~box.periodic
+    bound = np.where(is_low, box.lower, box.upper)
+    is_near = (np.abs(ends - bound) < RETREATS[-1] / 10 * box.scale) & ~box.periodic
     nudge = 1 + NUDGE * np.finfo(box.scale.dtype).eps * (-1) ** np.arange(ends.shape[1])
     ends, floors = ends.copy(), floors.copy()
     rows = np.flatnonzero(is_near.any(1) & ~is_near.all(1) & (floors < np.inf))
@@ -137,14 +156,14 @@ def off_poles(
         nudged = box.nearest(np.where(is_near[rows], ends[rows], ends[rows] * nudge), np)
         if not (rows := rows[~(energies(nudged) < floors[rows] + 1)]).size:
             break
-        gap = np.maximum(np.abs(ends - wall), retreat * box.scale) * np.where(is_low, 1, -1)
-        ends[rows] = np.where(is_near[rows], wall[rows] + gap[rows], ends[rows])
+        gap = np.maximum(np.abs(ends - bound), retreat * box.scale) * np.where(is_low, 1, -1)
+        ends[rows] = np.where(is_near[rows], bound[rows] + gap[rows], ends[rows])
         floors[rows] = energies(ends[rows])
     return ends, floors
 
 
 def _ceiling(box: Box, modes: Modes, floors: np.ndarray) -> float:
-    """The energy above which a mode holds no mass to speak of, however wide it is."""
+    """Return the energy above which a mode holds no mass to speak of, however wide it is."""
     ceiling = np.append(floors, modes.energy).min() + 20 + NARROWEST * dimension(box)
     if not modes.energy.size:
         return float(ceiling)

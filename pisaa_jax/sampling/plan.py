@@ -1,4 +1,4 @@
-"""The plan of a sampling run, as a state and steps."""
+"""The plan of a sampling run: search for modes, weigh independent draws, or else run chains."""
 
 import contextlib
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.state import State
-from pisaa_jax.objective.evaluator import Exhausted
+from pisaa_jax.objective.evaluator import Exhausted, Record
 from pisaa_jax.runtime.plan import Arrays, Executor, Quota, Report
 from pisaa_jax.sampling import (
     adaptation,
@@ -17,8 +17,6 @@ from pisaa_jax.sampling import (
     discovery,
     evidence,
     importance,
-    initialisation,
-    mixture,
     schedule,
     starts,
     symmetries,
@@ -33,9 +31,8 @@ from pisaa_jax.sampling.state import (
     SEARCHING,
     SETTLING,
     WEIGHTING,
-    Configuration,
+    SamplerSetup,
     Sampling,
-    Tuning,
 )
 from pisaa_jax.sampling.verdict import assess, wanted_ess
 
@@ -44,225 +41,207 @@ from pisaa_jax.sampling.verdict import assess, wanted_ess
 Review = Callable[[np.ndarray, np.ndarray, float], tuple[bool, int]]
 
 REVIEWED_ROUND = 2  # of importance sampling, after which its draws are reviewed
-LAST_RESTART = 0.7  # of the evaluations: what is left belongs to the draws
+LAST_PLACEMENT = 0.7  # of the evaluations: what is left belongs to the draws
 
 
 class Sampler:
     """A `Plan`. Whatever the chunks, a budget in iterations or evaluations gives the same run."""
 
     def __init__(
-        self, config: Configuration, executor: Executor, review: Review | None = None
+        self, setup: SamplerSetup, executor: Executor, review: Review | None = None
     ) -> None:
-        self.config, self.executor, self._review = config, executor, review
+        self.setup, self.executor, self._review = setup, executor, review
+        self._evaluator = setup.searcher.evaluator
 
     def init(self) -> Sampling:
-        config, box, generator = self.config, self.config.box, self.config.generator(0)
-        population = starts.first_points(config.algorithm, config.x0, config.replicates, generator)
-        energy = np.full(population.shape[:2], np.inf, config.algorithm.rates.dtype)
-        search = discovery.Search(Modes.none(box)) if box and config.searches else None
-        tuned = adaptation.first_tuning(config, search)
-        keys = generator.integers(2**32, size=(config.replicates, 2), dtype="u4")
-        state = core.begin(
-            adaptation.algorithm_at(config, tuned, search, 0), keys, population, energy
-        )
+        setup, (keys, x, energy) = self.setup, self.setup.first_chains()
+        box = setup.box if setup.searches else None
+        search = discovery.ModeSearch(Modes.none(box)) if box else None
+        tuning = adaptation.first_tuning(setup, search)
+        state = core.begin(adaptation.algorithm_at(setup, tuning, search, 0), keys, x, energy)
         tally = Tally(*(part.astype(np.int64) for part in Tally.of(state)))
-        draws, blocks = Draws.none(population, energy), chains.send(self.executor, state)
-        return Sampling(blocks, (), tuned, search, tally, draws, population[0, 0])
+        draws, blocks = Draws.none(x, energy), chains.send(self.executor, state)
+        return Sampling(blocks, (), tuning, search, tally, draws, Record(x[0, 0]))
 
     def step(self, run: Sampling, quota: Quota) -> Sampling:
-        if run.stage == DRAWING and run.probes is None:
-            return self._probe(run, quota)
+        evaluator, box = self._evaluator, self.setup.box
+        evaluator.spent, evaluator.record = run.evaluations, run.record
         steps = {"starting": self._start, "searching": self._search, "weighting": self._weigh}
-        return steps.get(run.activity, self._advance)(run, quota)
+        lacks_bridge = run.stage == DRAWING and run.bridge is None
+        step = self._bridge if lacks_bridge else steps.get(run.activity, self._advance)
+        run, record = step(run, quota), evaluator.record
+        # A density may well be infinite on a bound, as that of beta(0.5, 0.5) is.
+        pole = record.unbounded_at
+        if box and pole is not None and box.scale[(pole <= box.lower) | (pole >= box.upper)].any():
+            record = record._replace(unbounded_at=run.record.unbounded_at)
+        return run._replace(evaluations=evaluator.spent, record=record)
 
     def report(self, run: Sampling) -> Report:
-        is_enough = run.ess > 0 and run.ess >= wanted_ess(self.config, run)
+        is_enough = run.ess > 0 and run.ess >= wanted_ess(self.setup, run)
         outcome = "target_ess" if is_enough else run.outcome
         activity = run.activity if run.stage < SETTLING else "chains"
-        is_resumable = run.stage > 0 and outcome != "inexact"
-        return Report(
-            run.iterations, run.evaluations, run.best_energy, activity, outcome, is_resumable
-        )
+        spent, is_resumable = (run.iterations, run.evaluations), outcome != "inexact"
+        return Report(*spent, run.record.energy, activity, outcome, is_resumable and run.stage > 0)
 
     def best_x(self, run: Sampling) -> np.ndarray:
-        return run.best_x
+        return run.record.x
 
     def stored(self, run: Sampling) -> Arrays:
-        return checkpoint.stored(self.config, run, chains.fetch(self.executor, run.blocks))
+        return checkpoint.stored(self.setup, run, chains.fetch(self.executor, run.blocks))
 
     def restored(self, arrays: Arrays, iterations: int, evaluations: int) -> Sampling:
         fresh = self.init()._replace(iterations=iterations, evaluations=evaluations)
         first = chains.fetch(self.executor, fresh.blocks)
-        return self._placed(*checkpoint.restored(self.config, fresh, first, arrays))
+        return self._placed(*checkpoint.restored(self.setup, fresh, first, arrays))
 
     def _placed(self, run: Sampling, state: State) -> Sampling:
-        config = self.config.given(run.search)
-        algorithm = adaptation.algorithm_at(config, run.tuning, run.search, run.stage)
+        setup = self.setup.given(run.search)
+        algorithm = adaptation.algorithm_at(setup, run.tuning, run.search, run.stage)
         algorithms = self.executor.place(lambda _: algorithm)
         return run._replace(blocks=chains.send(self.executor, state), algorithms=algorithms)
 
     def _landscape(self, run: Sampling, limit: float) -> Landscape:
-        config = self.config.given(run.search)
-        return Landscape(config.searcher, run.evaluations, limit, config.box)
+        return Landscape(self.setup.searcher, limit, self.setup.given(run.search).box)
 
     def _start(self, run: Sampling, quota: Quota) -> Sampling:
-        config, state = self.config, chains.fetch(self.executor, run.blocks)
-        if quota.evaluations < config.chains:
+        setup, state = self.setup, chains.fetch(self.executor, run.blocks)
+        if quota.evaluations < setup.chains:
             return run._replace(outcome="max_evaluations")
-        landscape, generator = self._landscape(run, quota.evaluations), config.generator(1)
-        first = starts.evaluated(
-            landscape, config.algorithm, config.x0, state.population, generator
-        )
-        run = _with_best(run, *first)._replace(stage=SEARCHING, evaluations=landscape.spent)
-        return run._replace(blocks=chains.send(self.executor, initialisation.moved(state, *first)))
+        given = self._landscape(run, quota.evaluations), setup.algorithm, setup.x0
+        state = starts.evaluated(*given, state, setup.generator(1))
+        return run._replace(stage=SEARCHING, blocks=chains.send(self.executor, state))
 
     def _search(self, run: Sampling, quota: Quota) -> Sampling:
-        config = self.config.given(run.search)
-        search, box, settings = run.search, config.box, config.searcher.configuration
+        setup = self.setup.given(run.search)
+        search, box, settings = run.search, setup.box, setup.searcher.configuration
         if search is None or box is None:
             return self._next_stage(run, quota)
-        paced = quota._replace(iterations=schedule.pace(config, quota))
+        paced = quota._replace(iterations=schedule.planned_iterations(setup, quota))
         landscape = self._landscape(run, discovery.limit(settings, paced))
         if search.symmetries is None:
             found = symmetries.Symmetries.declared(box)
-            if config.fits_jumps and not search.rounds:
+            if setup.fits_jumps and not search.rounds:
                 with contextlib.suppress(Exhausted):
-                    found = symmetries.find(landscape.energies, box, config.generator(6))
-            search = search._replace(symmetries=found)
-            return run._replace(search=search, evaluations=landscape.spent)
-        while not discovery.is_over(search, settings, paced, landscape.spent, config.weighs):
-            generator = config.generator(2, search.rounds)
-            search = discovery.next_round(search, landscape, box, config.x0, paced, generator)
+                    found = symmetries.find(landscape.energies, box, setup.generator(6))
+            return run._replace(search=search._replace(symmetries=found))
+        while not discovery.is_over(search, settings, paced, landscape.spent, setup.weighs):
+            generator = setup.generator(2, search.rounds)
+            search = discovery.next_round(search, landscape, box, setup.x0, paced, generator)
             if landscape.spent - run.evaluations >= quota.chunk:
                 break
-        if search is run.search and weighting.is_promising(
-            config, box, search, quota, run.evaluations
-        ):
-            search, first = weighting.first_state(box, search)
-            return run._replace(stage=WEIGHTING, search=search, importance=first)
-        if search is run.search:
+        if search is not run.search:
+            return run._replace(search=search)
+        if not weighting.is_promising(setup, box, search, quota, run.evaluations):
             return self._next_stage(run, quota)
-        run = _with_best(run, search.modes.shapes.means, search.modes.energy)
-        return run._replace(search=search, evaluations=landscape.spent)
+        search, first = weighting.first_state(box, search)
+        return run._replace(stage=WEIGHTING, search=search, importance=first)
 
     def _weigh(self, run: Sampling, quota: Quota) -> Sampling:
         """Evaluate draws that are waiting, or else complete their round and draw the next."""
-        config, state = self.config.given(run.search), run.importance
+        setup, state = self.setup.given(run.search), run.importance
         assert state is not None
-        if not config.weighs:  # a resumed run now asks for chains
+        if not setup.weighs:  # a resumed run now asks for chains
             return self._next_stage(run, quota)
         landscape = self._landscape(run, quota.evaluations)
-        if landscape.spent >= landscape.limit:
+        if landscape.left <= 0:
             return run._replace(outcome="max_evaluations")
         if not len(state.waiting):
             return self._next_round(run, quota, landscape)
-        x, size, parts = state.waiting, config.batch, []
-        x = x[: int(min(len(x), landscape.limit - landscape.spent))]
-        for first in range(0, int(min(len(x), max(quota.chunk, 1))), size):
-            parts.append(landscape.energies(x[first : first + size]))
+        x = state.waiting[: int(min(len(state.waiting), landscape.left))]
+        firsts = range(0, int(min(len(x), max(quota.chunk, 1))), setup.batch)
+        parts = [landscape.energies(x[first : first + setup.batch]) for first in firsts]
         state = state._replace(energy=np.concatenate([state.energy, *parts]))
-        run = _with_best(run, x, np.concatenate(parts))
-        ess = 0.0
-        if not len(state.waiting) and state.begun >= weighting.FEWEST_ROUNDS:
-            ess = weighting.settled_ess(config, run._replace(importance=state), quota)
-        return run._replace(importance=state, evaluations=landscape.spent, ess=ess)
+        run = run._replace(importance=state, evaluations=landscape.spent)
+        may_end = not len(state.waiting) and state.begun >= weighting.FEWEST_ROUNDS
+        return run._replace(ess=weighting.settled_ess(setup, run, quota) if may_end else 0.0)
 
     def _next_round(self, run: Sampling, quota: Quota, landscape: Landscape) -> Sampling:
-        config, search, state = self.config.given(run.search), run.search, run.importance
-        assert config.box is not None and search is not None and state is not None
-        box, generator = config.box, config.generator(7, state.begun)
+        setup, search, state = self.setup.given(run.search), run.search, run.importance
+        assert setup.box is not None and search is not None and state is not None
+        box, generator = setup.box, setup.generator(7, state.begun)
         if state.begun:
             state = importance.completed(state, generator)
-            if outcome := weighting.outcome(config, state, quota):
+            if outcome := weighting.outcome(setup, state, quota):
                 return run._replace(outcome=outcome)
-            if weighting.needs_chains(config, box, state, quota, run.evaluations):
+            if weighting.needs_chains(setup, box, state, quota, run.evaluations):
                 return self._next_stage(run, quota)
-            search, state = weighting.adapted(box, search, state, landscape, generator)
+            state = weighting.adapted(box, search.modes, state, landscape, generator)
         if state.begun == REVIEWED_ROUND and len((pool := importance.pooled(state)).x):
             rows = generator.choice(len(pool.x), 256, p=pool.weights)
-            if not self._is_exact(pool.x[rows], pool.energy[rows], landscape, quota):
-                return run._replace(evaluations=landscape.spent, outcome="inexact")
+            if not self._is_exact(pool.x[rows], pool.energy[rows], quota):
+                return run._replace(outcome="inexact")
         left = min(quota.evaluations, quota.horizon) - landscape.spent
-        size = weighting.round_size(config, box, state, left)
-        state = importance.next_round(box, state, size, generator)
-        return run._replace(search=search, importance=state, evaluations=landscape.spent, ess=0.0)
+        size = weighting.round_size(setup, box, state, left)
+        return run._replace(importance=importance.next_round(box, state, size, generator), ess=0.0)
 
-    def _is_exact(
-        self, x: np.ndarray, energy: np.ndarray, landscape: Landscape, quota: Quota
-    ) -> bool:
+    def _is_exact(self, x: np.ndarray, energy: np.ndarray, quota: Quota) -> bool:
         if self._review is None:
             return True
-        is_exact, cost = self._review(x, energy, (quota.evaluations - landscape.spent) / 20)
-        landscape.spent += cost
+        is_exact, cost = self._review(x, energy, (quota.evaluations - self._evaluator.spent) / 20)
+        self._evaluator.spent += cost
         return is_exact
 
-    def _probe(self, run: Sampling, quota: Quota) -> Sampling:
-        landscape = self._landscape(run, quota.evaluations)
-        planned = self.config.chains * quota.iterations
-        affordable = max(0, min(quota.evaluations - run.evaluations, planned))
-        probes = evidence.probe(self.config.given(run.search), run, landscape.energies, affordable)
+    def _bridge(self, run: Sampling, quota: Quota) -> Sampling:
+        setup, landscape = self.setup.given(run.search), self._landscape(run, quota.evaluations)
+        affordable = max(0, min(landscape.left, setup.chains * quota.iterations))
+        ratios = evidence.mixture_side(setup, run, landscape.energies, affordable)
         searched = run.searched + landscape.spent - run.evaluations
-        return run._replace(probes=probes, evaluations=landscape.spent, searched=searched)
+        return run._replace(bridge=ratios, searched=searched)
 
     def _advance(self, run: Sampling, quota: Quota) -> Sampling:
-        """Run a chunk, and keep a record at every multiple of the thinning."""
-        config = self.config.given(run.search)
-        count, cost = schedule.next_chunk(config, run, quota)
+        """Run a chunk of the chains, and keep a record at every multiple of the thinning."""
+        setup = self.setup.given(run.search)
+        count, cost = schedule.next_chunk(setup, run, quota)
         if count == 0 and run.stage < DRAWING:
             return self._next_stage(run, quota)
         if count == 0:
             is_counted = run.iterations >= quota.iterations
             return run._replace(outcome="iterations" if is_counted else "max_evaluations")
-        times, check = schedule.record_times(config, run), schedule.next_check(config, run)
+        times, check = schedule.record_times(setup, run), schedule.next_check(setup, run)
         lengths = np.diff(np.minimum(times, count), prepend=0)
         blocks, records, tally = chains.advance(self.executor, run.algorithms, run.blocks, lengths)
+        self._evaluator.spent += cost
+        self._evaluator.offer(*chains.lowest(records.x, records.energy))
         records = records.take(times <= count)
-        run = _with_best(run, records.x, records.energy)._replace(
+        run = run._replace(
             blocks=blocks,
             tally=jax.tree.map(np.add, run.tally, tally),
             draws=run.draws.join(records) if len(records.x) else run.draws,
             stage_done=run.stage_done + count,
             iterations=run.iterations + count,
-            evaluations=run.evaluations + cost,
         )
-        if len(run.draws.x) >= schedule.most_records(config, run.stage):
+        if len(run.draws.x) >= schedule.most_records(setup, run.stage):
             run = run._replace(draws=run.draws.take(slice(1, None, 2)), thinning=2 * run.thinning)
         if run.stage == DRAWING and run.iterations >= quota.iterations:
             run = run._replace(outcome="iterations")
         is_due = run.stage_done == check  # the modes have no bearing on the `ess`
-        return run._replace(ess=assess(config, run._replace(search=None)).ess if is_due else 0.0)
+        return run._replace(ess=assess(setup, run._replace(search=None)).ess if is_due else 0.0)
 
     def _next_stage(self, run: Sampling, quota: Quota) -> Sampling:
-        config, stage = self.config.given(run.search), max(run.stage + 1, SETTLING)
-        state = chains.fetch(self.executor, run.blocks)
-        if stage == SETTLING:
-            if run.search is not None and config.box is not None:
-                run = run._replace(search=discovery.unfolded(config.box, run.search))
-            tuned = adaptation.first_tuning(config, run.search)
-        else:
-            tuned = adaptation.learn(config, run.tuning, run.draws, run.stage)
-        landscape, new_mass = self._landscape(run, LAST_RESTART * quota.evaluations), 0.0
-        if stage > SETTLING:
-            with contextlib.suppress(Exhausted):
-                run, tuned, new_mass = _with_later_modes(config, run, tuned, state, landscape)
-        has_moved = (tuned.low, tuned.high) != (run.tuning.low, run.tuning.high)
-        state = initialisation.rebiased(state, stage, config.places_partition and has_moved)
-        if run.search is not None:
-            with contextlib.suppress(Exhausted):
-                modes = run.search.modes
-                state = initialisation.restarted(
-                    config, landscape.energies, modes, tuned.fit, state, stage, new_mass > 0.02
-                )
+        setup, stage = self.setup.given(run.search), max(run.stage + 1, SETTLING)
+        state, search, box = chains.fetch(self.executor, run.blocks), run.search, setup.box
+        if stage == SETTLING and search is not None and box is not None:
+            search = discovery.unfolded(box, search)
+            if setup.x0 is None or setup.x0.ndim < 2:  # or else the user has placed each chain
+                energies = self._landscape(run, LAST_PLACEMENT * quota.evaluations).energies
+                given = energies, box, search.modes, state, setup.fits_jumps, setup.generator(4)
+                with contextlib.suppress(Exhausted):
+                    state = starts.in_modes(*given)
+        is_first = stage == SETTLING
+        tuning = (
+            adaptation.first_tuning(setup, search) if is_first else adaptation.learn(setup, run)
+        )
+        has_moved = setup.places_partition and (tuning.partition != run.tuning.partition).any()
+        state = adaptation.rebiased(state, stage, has_moved)
         if stage == LEARNING:
-            x = np.concatenate(
-                [*state.population, *run.draws.x.reshape(-1, *state.population.shape[1:])]
-            )
+            x = np.concatenate([state.population[None], run.draws.x])
             energy = np.append(state.energy, run.draws.energy)
-            if not self._is_exact(x, energy, landscape, quota):
-                return run._replace(evaluations=landscape.spent, outcome="inexact")
-        iterated = 0 if stage == SETTLING else run.evaluations - run.searched
+            if not self._is_exact(x.reshape(-1, *x.shape[3:]), energy, quota):
+                return run._replace(outcome="inexact")
+        iterated = 0 if is_first else run.evaluations - run.searched
         run = run._replace(
-            tuning=tuned,
+            tuning=tuning,
+            search=search,
             importance=None,
             ess=0.0,
             tally=run.tally._replace(visits=0 * run.tally.visits),
@@ -270,33 +249,6 @@ class Sampler:
             stage=stage,
             stage_done=0,
             thinning=1,
-            evaluations=landscape.spent,
-            searched=landscape.spent - iterated,
+            searched=self._evaluator.spent - iterated,
         )
         return self._placed(run, state)
-
-
-def _with_later_modes(
-    config: Configuration, run: Sampling, tuned: Tuning, state: State, landscape: Landscape
-) -> tuple[Sampling, Tuning, float]:
-    """Add the modes that chains have found to the mixture. Also return their share of the mass."""
-    if run.search is None or tuned.fit is None or config.box is None:
-        return run, tuned, 0.0
-    x, energy = state.population.reshape(config.chains, -1), state.energy.ravel()
-    search = discovery.with_strays(run.search, landscape, config.box, x.astype(float), energy)
-    known, modes = run.search.modes, search.modes
-    is_new = discovery.news(known, modes)
-    if is_new.any():
-        fit = mixture.with_modes(tuned.fit, modes.shapes.take(is_new), modes.mass[is_new])
-        tuned = tuned._replace(fit=fit)
-    if modes.mass[is_new].sum() > 0.5 and known.energy.size:  # the typical energy has moved
-        shift = float(modes.mass @ modes.energy - known.mass @ known.energy)
-        tuned = tuned._replace(low=tuned.low + shift, high=tuned.high + max(shift, 0))
-    return run._replace(search=search), tuned, float(modes.mass[is_new].sum())
-
-
-def _with_best(run: Sampling, x: np.ndarray, energy: np.ndarray) -> Sampling:
-    if energy.min(initial=np.inf) >= run.best_energy:
-        return run
-    best = np.unravel_index(energy.argmin(), energy.shape)
-    return run._replace(best_x=x[best].astype(run.best_x.dtype), best_energy=float(energy[best]))

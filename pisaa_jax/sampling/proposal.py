@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import gammaln
 
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling import gaussians, mixture, shapes
+from pisaa_jax.sampling import mixture, shapes
 from pisaa_jax.sampling.gaussians import Gaussians, dimension, offsets, squared_distances
-from pisaa_jax.sampling.modes import Modes
+from pisaa_jax.sampling.mixture import Mixture
 from pisaa_jax.sampling.shapes import Energies
 
 # Each component is a Student-t and, for this share, a Cauchy. Those draws reach every distance,
@@ -19,56 +19,37 @@ BLOCK_ELEMENTS = 2**20  # draws x components at once
 MOST_SPARES = 48  # components beyond the modes' own
 MOST_BIRTHS, NEWBORN = 6, 0.25  # in a round; and their mass, beside the others' 1
 SUSPECTS = 512  # draws among which births are placed
-PASSES = 2
 
 
 class Training(NamedTuple):
-    """Draws, weighted for a target with heavier tails than the true one."""
+    """The draws that a proposal is fitted to."""
 
     x: np.ndarray
     energy: np.ndarray
-    log_target: np.ndarray
-    log_proposal: np.ndarray
-    weights: np.ndarray  # with the largest cut down, or a few draws would decide the fit
+    log_ratios: np.ndarray  # of the target to the proposal that each was drawn from
+    weights: np.ndarray
 
 
-class Proposal(NamedTuple):
-    shapes: Gaussians
-    mass: np.ndarray  # the target's share in each component
-
-    @classmethod
-    def of(cls, box: Box, modes: Modes) -> "Proposal":
-        chosen = mixture.served(box, modes)
-        return cls(modes.shapes.take(chosen), modes.mass[chosen] / modes.mass[chosen].sum())
-
-    @property
-    def weights(self) -> np.ndarray:
-        """Light components get more than their mass, so that a wrong estimate of it shows."""
-        roots = np.sqrt(self.mass)
-        return 0.8 * self.mass + 0.2 * roots / roots.sum()
-
-    def join(self, shapes: Gaussians, mass: np.ndarray) -> "Proposal":
-        mass = np.append(self.mass, mass)
-        return Proposal(self.shapes.join(shapes), mass / mass.sum())
+def _favouring_light(proposal: Mixture) -> Mixture:
+    """Light components get more than their mass, so that a wrong estimate of it shows."""
+    roots = np.sqrt(proposal.mass)
+    return proposal._replace(mass=0.8 * proposal.mass + 0.2 * roots / roots.sum())
 
 
-def draw(box: Box, proposal: Proposal, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Those of `count` draws that fall in the box."""
-    free, labels = dimension(box), generator.choice(len(proposal.mass), count, p=proposal.weights)
+def draw(box: Box, proposal: Mixture, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Draw `count` points, and return those that fall in the box."""
+    free = dimension(box)
     freedom = np.where(generator.random(count) < DEFENSIVE, 1, max(LEAST_FREEDOM, free))
     noise = generator.normal(size=(count, free))
     noise *= np.sqrt(freedom / generator.chisquare(freedom))[:, None]
-    x = gaussians.shaped(box, proposal.shapes, labels, noise)
-    # The density counts each component only within half a period of its mean.
-    is_near = 2 * np.abs(x - proposal.shapes.means[labels]) < box.upper - box.lower
-    is_inside = np.where(box.periodic, is_near, (x >= box.lower) & (x <= box.upper))
-    return box.nearest(x[is_inside.all(1)], np)
+    x, is_inside = _favouring_light(proposal).draw(box, noise, generator)
+    return box.nearest(x[is_inside], np)
 
 
-def log_density(box: Box, proposal: Proposal, x: np.ndarray) -> np.ndarray:
-    """Over the free coordinates, in their own units."""
+def log_density(box: Box, proposal: Mixture, x: np.ndarray) -> np.ndarray:
+    """Return the log density of such draws over the free coordinates, in their own units."""
     free, rows = dimension(box), max(256, BLOCK_ELEMENTS // len(proposal.mass))
-    heights = np.log(proposal.weights) - proposal.shapes.log_volumes
+    heights = np.log(_favouring_light(proposal).mass) - proposal.shapes.log_volumes
     heights -= np.log(box.scale[box.scale > 0].astype(float)).sum()
     result, top = np.empty(len(x)), heights.max()
     for first in range(0, len(x), rows):
@@ -82,7 +63,7 @@ def log_density(box: Box, proposal: Proposal, x: np.ndarray) -> np.ndarray:
 
 
 def _log_sum(heights: np.ndarray, squares: np.ndarray, free: int, freedom: int) -> np.ndarray:
-    """Of Student-t densities. Float32 is several times faster, and errs by under 1e-4."""
+    """Add up Student-t densities. Float32 is several times faster, and errs by under 1e-4."""
     terms = np.log(1 + np.minimum(squares / freedom, 1e37).astype("f4"))
     terms = heights.astype("f4") - (freedom + free) / 2 * terms
     highest = terms.max(0)
@@ -92,41 +73,34 @@ def _log_sum(heights: np.ndarray, squares: np.ndarray, free: int, freedom: int) 
 
 
 def refit(
-    box: Box, proposal: Proposal, training: Training, modes: int, generator: np.random.Generator
-) -> Proposal:
-    """Follow the draws by expectation-maximisation, and drop the components that they desert."""
-    x, weights = training.x, training.weights / training.weights.sum()
-    ess, half = 1 / np.sum(weights**2), generator.random(len(x)) < 0.5
-    for _ in range(PASSES):
-        labels = mixture.assigned(box, proposal.shapes, proposal.mass, x, generator)[0]
-        shapes = mixture.followed(box, proposal.shapes, x, weights, labels, half)
-        shares = np.bincount(labels, weights, len(proposal.mass))
-        mass = ess * shares + len(shares) * proposal.mass  # the old fit counts as some draws
-        proposal = Proposal(shapes, mass / mass.sum())
+    box: Box, proposal: Mixture, training: Training, modes: int, generator: np.random.Generator
+) -> Mixture:
+    """Follow the draws, and drop the components that they desert."""
+    half = generator.random(len(training.x)) < 0.5
+    proposal = mixture.refit(box, proposal, training.x, training.weights, half, generator)
     kept = np.argsort(-proposal.mass, kind="stable")[: modes + MOST_SPARES]
-    kept = kept[proposal.mass[kept] > 1e-7]
-    return Proposal(proposal.shapes.take(kept), proposal.mass[kept] / proposal.mass[kept].sum())
+    return proposal.take(kept[proposal.mass[kept] > 1e-7])
 
 
 def with_births(
     box: Box,
-    proposal: Proposal,
+    proposal: Mixture,
     training: Training,
     affordable: float,
     energies: Energies,
     generator: np.random.Generator,
-) -> Proposal:
+) -> Mixture:
     """Add components at the draws that are covered worst, shaped by the curvature there.
 
     They get many draws in their first round, or they could not follow a curved ridge any further.
     """
     measurable = int(affordable / (2 * (dimension(box) + 2) ** 2))
-    rows = np.argsort(training.log_proposal - training.log_target, kind="stable")[:SUSPECTS]
-    shortfall = training.log_target[rows] - log_density(box, proposal, training.x[rows])
+    rows = np.argsort(-training.log_ratios, kind="stable")[:SUSPECTS]
+    shortfall = -training.energy[rows] - log_density(box, proposal, training.x[rows])
     luck = 3 * shortfall + generator.gumbel(size=len(rows))
     rows = rows[np.argsort(-luck, kind="stable")[: np.clip(measurable, 2, MOST_BIRTHS)]]
     x, energy = training.x[rows], training.energy[rows]
-    parents = mixture.assigned(box, proposal.shapes, proposal.mass, x, generator)[0]
+    parents = mixture.assigned(box, proposal, x, generator)
     means, factors = proposal.shapes.take(parents)
     # A draw that is far out in all directions belongs to something wider, around the same centre.
     steps = np.linalg.solve(factors, offsets(box, x, means)[..., None])[..., 0]

@@ -1,7 +1,7 @@
 """The shape of a mode, from how far one must go for the energy to rise by half a nat.
 
 That is Laplace's approximation where the mode is Gaussian. Unlike a Hessian it needs no
-derivative, and it still means something at a kink, against a wall and on a flat top.
+derivative, and it still means something at a kink, against a bound and on a flat top.
 """
 
 from collections.abc import Callable
@@ -18,13 +18,13 @@ LONGEST = 0.3  # of a bounded coordinate's width: a uniform distribution's stand
 MOST_TRIALS = 16
 FLATTEST = 0.02  # a curvature below this, beside 1 along the axes, is measured again
 PASSES = 3
-PROBE_ELEMENTS = 2**22  # in the probes of all modes that are measured at once
+BLOCK_ELEMENTS = 2**22  # in the trial points of all modes that are measured at once
 
 
 def measure(energies: Energies, box: Box, peaks: np.ndarray, floors: np.ndarray) -> Gaussians:
     """A Gaussian at each peak, whose energy is its floor."""
     free, shapes = dimension(box), Gaussians.none(box)
-    size = max(1, PROBE_ELEMENTS // (free**2 * box.scale.size))
+    size = max(1, BLOCK_ELEMENTS // (free**2 * box.scale.size))
     for first in range(0, len(peaks), size):
         part = slice(first, first + size)
         axes = _axes(energies, box, peaks[part], floors[part])
@@ -77,7 +77,7 @@ def _axes(energies: Energies, box: Box, peaks: np.ndarray, floors: np.ndarray) -
         curvature = np.tile(np.eye(free), (len(modes), 1, 1))
         curvature[:, other, one] = np.clip(np.where(np.isfinite(coupling), coupling, 0), -1, 1)
         values, vectors = np.linalg.eigh(curvature)
-        # Symmetric, so that an axis that is coupled to none, as against a wall, stays as it is.
+        # Symmetric, so that an axis that is coupled to none, as against a bound, stays as it is.
         turn = (vectors / np.sqrt(np.maximum(values, FLATTEST))[:, None]) @ vectors.swapaxes(1, 2)
         axes[modes], rise[modes] = stretch(modes, turn @ _unit(axes[modes], rise[modes]))
         if not (modes := modes[values[:, 0] < FLATTEST]).size:

@@ -1,29 +1,27 @@
-"""Where chains begin: anywhere at first, and later in the typical set of what has been found."""
+"""Where chains begin: anywhere in the space, and in or around the modes."""
 
 import numpy as np
 from jax import Array
-from scipy.special import logsumexp
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling import gaussians
-from pisaa_jax.sampling.gaussians import Gaussians
+from pisaa_jax.core.state import State
+from pisaa_jax.sampling.gaussians import dimension
 from pisaa_jax.sampling.landscape import Landscape
+from pisaa_jax.sampling.mixture import Mixture
+from pisaa_jax.sampling.modes import Modes
 from pisaa_jax.sampling.shapes import Energies
 from pisaa_jax.xla.compiling import jit
 
 REDRAWS = 64  # for chains that start where the energy is infinite
-FURTHEST = (
-    30  # scales from x0 where there are no bounds; widths from a mode for an overdispersed start
-)
-CANDIDATES = 8  # for each chain that is placed in the typical set
+FURTHEST = 30  # scales from x0, where there are no bounds; and standard deviations from a mode
 
 
 def box_window(
     box: Box, x0: np.ndarray | None, count: int, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`count` pairs of corners: the bounds, or where there are none, any distance from `x0`."""
+    """Return `count` pairs of corners: the bounds, or if there are none, any distance from x0."""
     centre = 0.0 if x0 is None else np.atleast_2d(x0).mean(0)
     reach = box.scale * FURTHEST ** generator.random((count, 1)) ** 2
     bounded = np.isfinite(box.upper - box.lower)
@@ -34,7 +32,7 @@ def box_window(
 def anywhere(
     algorithm: Algorithm, x0: np.ndarray | None, replicates: int, generator: np.random.Generator
 ) -> np.ndarray:
-    """A random population for each replicate."""
+    """Draw a random population for each replicate."""
     space = algorithm.problem.space
     if not isinstance(space, Box):
         return np.array(
@@ -52,14 +50,14 @@ def evaluated(
     landscape: Landscape,
     algorithm: Algorithm,
     x0: np.ndarray | None,
-    points: np.ndarray,
+    state: State,
     generator: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The populations and their energies, with as few chains outside the support as may be."""
-    points, energy = points.copy(), landscape.energies(points)
+) -> State:
+    """Evaluate the chains, and leave as few of them outside the support as may be."""
+    points, energy = state.population.copy(), landscape.energies(state.population)
     for _ in range(REDRAWS):
         lost = np.isinf(energy)
-        if lost.mean() <= 0.5 or landscape.limit - landscape.spent < 20 * lost.size:
+        if lost.mean() <= 0.5 or landscape.left < 20 * lost.size:
             break
         points[lost] = anywhere(algorithm, x0, len(points), generator)[lost]
         energy[lost] = landscape.energies(points[lost])
@@ -68,41 +66,40 @@ def evaluated(
         if found.size:
             source = generator.choice(found, lost.sum())
             points[row, lost], energy[row, lost] = points[row, source], energy[row, source]
-    return points, energy
+    return _moved(state, points, energy)
 
 
-def overdispersed(
-    box: Box, shapes: Gaussians, mass: np.ndarray, count: int, generator: np.random.Generator
-) -> np.ndarray:
-    """Points well outside the modes. On its way in, a chain meets mass that has no peak."""
-    noise = generator.normal(size=(count, shapes.factors.shape[1]))
-    noise *= FURTHEST ** generator.uniform(0.3, 1, (count, 1))
-    labels = generator.choice(len(mass), count, p=mass)
-    return reflected(box, gaussians.shaped(box, shapes, labels, noise))
-
-
-def typical(
+def in_modes(
     energies: Energies,
     box: Box,
-    shapes: Gaussians,
-    weights: np.ndarray,
-    count: int,
+    modes: Modes,
+    state: State,
+    can_jump: bool,
     generator: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """`count` different draws from a mixture, chosen by importance, and their energies."""
-    labels = generator.choice(len(weights), min(CANDIDATES * count, count + 4096), p=weights)
-    noise = generator.normal(size=(len(labels), shapes.factors.shape[1]))
-    points = reflected(box, gaussians.shaped(box, shapes, labels, noise))
-    energy, squares = energies(points), gaussians.squared_distances(box, shapes, points)
-    proposal = logsumexp(np.log(weights + 1e-300) - shapes.log_volumes - squares / 2, axis=1)
-    best = np.argsort(energy + proposal - generator.gumbel(size=len(points)), kind="stable")[:count]
-    best = generator.permutation(best)
-    return points[best], energy[best]
+) -> State:
+    """Move chains to draws from the modes, unless the density is zero there.
+
+    If chains can jump, only a third move, and to well outside the modes. On their way they meet
+    mass that has no peak.
+    """
+    if not modes.energy.size:
+        return state
+    x, energy = state.population.reshape(state.energy.size, -1).copy(), state.energy.flatten()
+    rows = np.arange(len(x))[1::3] if can_jump else np.arange(len(x))
+    noise = generator.normal(size=(len(rows), dimension(box)))
+    noise *= FURTHEST ** (can_jump * generator.uniform(0.3, 1, (len(rows), 1)))
+    new = Mixture(modes.shapes, modes.mass).draw(box, noise, generator)[0]
+    # Draws are mirrored in the bounds, so that they do not pile up on them.
+    new = confined(box, np.where(box.periodic, new, 2 * box.nearest(new, np) - new))
+    inside = (found := energies(new)) < np.inf
+    x[rows[inside]], energy[rows[inside]] = new[inside], found[inside]
+    return _moved(state, x.reshape(state.population.shape), energy.reshape(state.energy.shape))
 
 
-def reflected(box: Box, points: np.ndarray) -> np.ndarray:
-    """Mirrored in the walls, so that they do not pile up on them."""
-    return confined(box, np.where(box.periodic, points, 2 * box.nearest(points, np) - points))
+def _moved(state: State, x: np.ndarray, energy: np.ndarray) -> State:
+    energy = energy.astype(state.energy.dtype)
+    residual, anchor = np.zeros_like(energy), energy.min(1)
+    return state._replace(population=x, energy=energy, energy_residual=residual, anchor=anchor)
 
 
 @jit
@@ -113,7 +110,7 @@ def _draw(algorithm: Algorithm, keys: Array) -> Array:
 def first_points(
     algorithm: Algorithm, x0: np.ndarray | None, replicates: int, generator: np.random.Generator
 ) -> np.ndarray:
-    """Random populations that hold `x0`: as their first chain, or as all chains if it has rows."""
+    """Draw populations that hold `x0`: as their first chain, or as all chains if it has rows."""
     points, space = anywhere(algorithm, x0, replicates, generator), algorithm.problem.space
     if x0 is not None and x0.ndim == points.ndim - 1:
         points = np.resize(x0, points.shape).astype(points.dtype)

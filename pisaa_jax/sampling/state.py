@@ -1,20 +1,21 @@
 """What a sampling run is given, the stages that it goes through, and what it carries."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import State
 from pisaa_jax.moves.dilations import Funnels
 from pisaa_jax.moves.jumps import Marginals
+from pisaa_jax.objective.evaluator import Record
 from pisaa_jax.optimize.plan import Searcher
-from pisaa_jax.sampling.chains import Draws, Tally
-from pisaa_jax.sampling.discovery import Search
+from pisaa_jax.sampling.chains import ChainSetup, Draws, Tally
+from pisaa_jax.sampling.discovery import ModeSearch
 from pisaa_jax.sampling.importance import Importance
-from pisaa_jax.sampling.mixture import Fit
+from pisaa_jax.sampling.mixture import Mixture
 
 DEFAULT_ITERATIONS = 20_000
 
@@ -41,14 +42,11 @@ SEARCHING, WEIGHTING, SETTLING, FITTING, LEARNING, DRAWING = (
 )
 
 
-class Configuration(NamedTuple):
-    """The user's choices, as far as the plan must know them."""
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class SamplerSetup(ChainSetup):
+    """The user's choices, as far as `sample`'s plan must know them."""
 
-    algorithm: Algorithm  # without the moves that the warm-up fits
     searcher: Searcher  # `minimize`'s search, and the evaluator
-    replicates: int
-    seed: tuple[int, ...]
-    x0: np.ndarray | None = None  # one point, or one for each chain of all replicates
     searches: bool = True
     fits_steps: bool = True
     fits_jumps: bool = True
@@ -63,36 +61,22 @@ class Configuration(NamedTuple):
     def is_expensive(self) -> bool:
         return self.searcher.configuration.in_python
 
-    def given(self, search: Search | None) -> "Configuration":
-        """With the angles that the search has found made periodic."""
+    def given(self, search: ModeSearch | None) -> "SamplerSetup":
+        """Return the setup with the angles that the search has found made periodic."""
         if self.box is None or search is None or search.symmetries is None:
             return self
         problem = replace(self.algorithm.problem, space=search.symmetries.wrap(self.box))
-        return self._replace(algorithm=replace(self.algorithm, problem=problem))
-
-    @property
-    def box(self) -> Box | None:
-        space = self.algorithm.problem.space
-        return space if isinstance(space, Box) else None
-
-    @property
-    def chains(self) -> int:
-        return self.replicates * self.algorithm.population
-
-    def generator(self, *purpose: int) -> np.random.Generator:
-        """Randomness that depends on the seed and the purpose alone."""
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
+        return dataclasses.replace(self, algorithm=replace(self.algorithm, problem=problem))
 
 
 class Tuning(NamedTuple):
     """What the warm-up has learned, besides θ and the step sizes."""
 
     scale: np.ndarray | None = None  # of steps
-    fit: Fit | None = None
+    mixture: Mixture | None = None  # a component for each mode, and then spare ones
     marginals: Marginals | None = None
     funnels: Funnels | None = None
-    low: float = 0.0  # the default partition
-    high: float = 1.0
+    partition: np.ndarray = np.array([0.0, 1.0])  # the ends of the default one
 
 
 class Sampling(NamedTuple):
@@ -101,11 +85,10 @@ class Sampling(NamedTuple):
     blocks: tuple[State, ...]  # on the devices
     algorithms: tuple[Algorithm, ...]  # of this stage, beside each block
     tuning: Tuning
-    search: Search | None
+    search: ModeSearch | None
     tally: Tally
     draws: Draws  # of this stage
-    best_x: np.ndarray
-    best_energy: float = np.inf
+    record: Record  # the best point so far, and one of infinite density
     stage: int = 0
     stage_done: int = 0  # iterations
     thinning: int = 1
@@ -113,7 +96,7 @@ class Sampling(NamedTuple):
     evaluations: int = 0
     searched: int = 0  # evaluations that no iteration made
     ess: float = 0.0  # if it has just been measured
-    probes: np.ndarray | None = None  # the mixture's side of the bridge to the evidence
+    bridge: np.ndarray | None = None  # the mixture's side of the bridge to the evidence
     importance: Importance | None = None  # while weighting
     outcome: str | None = None
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.sampling import importance, mixture, symmetries
+from pisaa_jax.sampling import importance, symmetries
 from pisaa_jax.sampling.chains import Draws
-from pisaa_jax.sampling.discovery import Search
+from pisaa_jax.sampling.discovery import ModeSearch
 from pisaa_jax.sampling.gaussians import dimension, offsets, squared_distances
-from pisaa_jax.sampling.modes import Modes, extent
+from pisaa_jax.sampling.modes import Modes, extent, served
 from pisaa_jax.sampling.precision import normalised, precision
-from pisaa_jax.sampling.state import DRAWING, Configuration, Sampling
+from pisaa_jax.sampling.state import DRAWING, SamplerSetup, Sampling
 
 ASSIGNING_ELEMENTS = 2**24  # draws x modes x coordinates
 SAME_WIDTH = 0.95  # a ratio of two modes' mean widths that may be an error of measuring
@@ -30,22 +30,22 @@ class Verdict(NamedTuple):
     hidden_width: float = 0.0  # a mode this narrow, beside the widest, would have been missed
 
 
-def wanted_ess(config: Configuration, run: Sampling) -> float:
-    """By default, more where there are many modes, so that their weights are known too.
+def wanted_ess(setup: SamplerSetup, run: Sampling) -> float:
+    """Return the `ess` to stop at. Our own target rises with the modes, to know their weights too.
 
     Chains aim as high, since their draws cost little beside their warm-up.
     """
-    if not config.chooses_ess or run.search is None or config.is_expensive:
-        return config.target_ess or np.inf
+    if not setup.chooses_ess or run.search is None or setup.is_expensive:
+        return setup.target_ess or np.inf
     if run.importance is None:
-        return MOST_TIMES * (config.target_ess or np.inf)
+        return MOST_TIMES * (setup.target_ess or np.inf)
     orders = math.factorial(len(run.search.symmetries.blocks)) if run.search.symmetries else 1
     count = orders * np.sqrt(run.search.modes.mass).sum() ** 2
-    return (config.target_ess or np.inf) * float(np.clip(count / FEW_MODES, 1, MOST_TIMES))
+    return (setup.target_ess or np.inf) * float(np.clip(count / FEW_MODES, 1, MOST_TIMES))
 
 
 def kept_draws(run: Sampling) -> Draws:
-    """Importance sampling's are independent, like one record of many chains."""
+    """Return the draws that count. Independent ones come as one record of many chains."""
     if run.importance is None:
         return run.draws if run.stage == DRAWING else run.draws.take(slice(0))
     pool = importance.pooled(run.importance)
@@ -53,8 +53,8 @@ def kept_draws(run: Sampling) -> Draws:
     return Draws(*(part[None, None] for part in parts))
 
 
-def assess(config: Configuration, run: Sampling) -> Verdict:
-    draws, box = kept_draws(run), config.given(run.search).box
+def assess(setup: SamplerSetup, run: Sampling) -> Verdict:
+    draws, box = kept_draws(run), setup.given(run.search).box
     weights = normalised(draws.log_weight)
     if not weights.any():
         return Verdict()
@@ -75,9 +75,7 @@ def assess(config: Configuration, run: Sampling) -> Verdict:
         tail = importance.tail_index(draws.log_weight.ravel())
     count = int(np.clip(ASSIGNING_ELEMENTS // modes.shapes.means.size, 1000, 8000))
     shares, spreads = _shares(box, modes, points, weights.ravel(), count)
-    is_served = np.isin(np.arange(len(shares)), mixture.served(box, modes)) | (
-        not config.fits_jumps
-    )
+    is_served = np.isin(np.arange(len(shares)), served(box, modes)[0]) | (not setup.fits_jumps)
     # Chance leaves light modes without a draw, unless there was no jump that could reach them.
     # Importance sampling visits each mode that it serves, and may find it lighter than it looked.
     is_due = ((modes.mass > max(0.01, 20 / count)) & (run.importance is None)) | ~is_served
@@ -94,7 +92,7 @@ def assess(config: Configuration, run: Sampling) -> Verdict:
 def _shares(
     box: Box, modes: Modes, points: np.ndarray, weights: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of `count` equally weighted draws, in each mode; some lie in none. Also their spreads."""
+    """Return each mode's share of `count` equally weighted draws, and their spread around it."""
     rows = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count * weights.sum())
     squares = squared_distances(box, modes.shapes, points[rows])
     is_listed = squares.min(1) < extent(box)
@@ -104,7 +102,7 @@ def _shares(
     return counts / count, np.sqrt(sums / (counts[:, None] + 10))
 
 
-def _hidden_width(box: Box, modes: Modes, search: Search) -> float:
+def _hidden_width(box: Box, modes: Modes, search: ModeSearch) -> float:
     """Only where the modes differ in width is there a reason to think of narrower ones.
 
     Under the tail of a wide mode, the basin of one `r` times as wide is `r ** d` of the space.

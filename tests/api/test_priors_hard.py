@@ -186,6 +186,15 @@ def test_arviz_gets_the_log_posterior(monkeypatch):
     np.testing.assert_allclose(groups["sample_stats"]["lp"], near(x, 2, 1) + sum(terms), atol=0.003)
 
 
+@pytest.mark.parametrize("infinite_from", [1.0, 4.0])
+def test_a_density_that_is_infinite_inside_the_bounds_gets_a_note(infinite_from):
+    def logdensity(x):
+        return np.where(x[:, 0] >= infinite_from, np.inf, x[:, 0])
+
+    samples = pj.sample(logdensity, [(-4, 4)], vectorized=True, max_evaluations=2000, seed=SEED)
+    assert any("+inf" in note for note in samples.diagnostics) == (infinite_from < 4)
+
+
 @newer
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(7 * SEED, 7 * SEED + 7))

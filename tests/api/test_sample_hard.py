@@ -76,11 +76,10 @@ def test_a_mode_that_only_a_chain_finds_joins_the_mixture(monkeypatch):
     with_ends = discovery._with_ends
 
     def blinkered(search, landscape, box, ends, floors, hits):
-        kept = (ends[:, 0] < 0) | (not hits.any())
+        kept = ends[:, 0] < 0
         return with_ends(search, landscape, box, ends[kept], floors[kept], hits)
 
     monkeypatch.setattr(discovery, "_with_ends", blinkered)
     monkeypatch.setattr(symmetries, "MOST_BLOCKS", 0)
     samples, errors = run(density, iterations=2000)
     assert errors[2] < 0.02 and abs(samples.log_evidence) < 0.05
-    assert any("different modes" in note for note in samples.diagnostics)

@@ -9,6 +9,7 @@ from scipy import special
 import pisaa_jax as pj
 from pisaa_jax.sampling import proposal, symmetries
 from pisaa_jax.sampling.gaussians import Gaussians
+from pisaa_jax.sampling.mixture import Mixture
 from tests.helpers import SEED
 
 
@@ -24,7 +25,7 @@ def test_the_proposals_density_is_that_of_its_draws():
     box, generator = pj.Box([0, 0, 1], [4, 2, 1], [True, False, False]), np.random.default_rng(SEED)
     factors = np.array([[[0.3, 0], [0.2, 0.3]], [[0.1, 0], [0, 0.5]]])
     shapes = Gaussians(np.array([[0.2, 0.5, 1], [2, 1.8, 1]]), factors)
-    mixture = proposal.Proposal(shapes, np.array([0.7, 0.3]))
+    mixture = Mixture(shapes, np.array([0.7, 0.3]))
     x = proposal.draw(box, mixture, 200_000, generator)
     volume = np.exp(-proposal.log_density(box, mixture, x)).sum() / 200_000
     assert volume == pytest.approx(8, rel=0.015)

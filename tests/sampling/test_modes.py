@@ -45,10 +45,11 @@ def test_a_barrier_tells_modes_apart_and_a_valley_does_not(half_width):
 
 def test_noise_leaves_a_good_component_alone_and_a_bad_one_is_mended():
     generator, box = np.random.default_rng(SEED), box_of(50, 0.5)
-    x = generator.normal(size=(20, 16, 50))
+    x = generator.normal(size=(320, 50))
     for width in (1, 2):
-        fit = mixture.Fit(Gaussians(np.zeros((1, 50)), width * np.eye(50)[None]), np.ones(1), 1)
-        factor = mixture.refit(box, fit, x, np.zeros((20, 16)), False, generator).shapes.factors[0]
+        fit = mixture.Mixture(Gaussians(np.zeros((1, 50)), width * np.eye(50)[None]), np.ones(1))
+        fit = mixture.refit(box, fit, x, np.ones(320), np.arange(320) < 160, generator)
+        factor = fit.shapes.factors[0]
         # The draws' own covariance has widths from 0.6 to 1.4.
         np.testing.assert_allclose(np.linalg.svd(factor)[1], 1, atol=0.2)
 

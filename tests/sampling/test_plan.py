@@ -14,7 +14,7 @@ from pisaa_jax.runtime.plan import Executor, Quota
 from pisaa_jax.sampling import chains
 from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
-from pisaa_jax.sampling.state import DRAWING, STAGES, Configuration
+from pisaa_jax.sampling.state import DRAWING, STAGES, SamplerSetup
 from pisaa_jax.sampling.verdict import assess
 from tests.helpers import SEED
 
@@ -34,8 +34,8 @@ def sampler(moves=None, executor=None, **changes):
         algorithm, (0,), 2, stops_by_itself=False, has_gradient=True, is_low_budget=True
     )
     searcher = Searcher(settings, Evaluator(objective, algorithm.problem), Executor())
-    config = Configuration(algorithm, searcher, 2, (0, SEED))
-    return Sampler(config._replace(**changes), executor or Executor(2))
+    setup = SamplerSetup(algorithm, 2, (0, SEED), searcher=searcher, **changes)
+    return Sampler(setup, executor or Executor(2))
 
 
 def states(plan, quota, run=None):
@@ -50,7 +50,7 @@ def finish(plan, quota, run=None):
 
 def assert_same(one, other):
     jax.tree.map(np.testing.assert_array_equal, (one.draws, one.tally), (other.draws, other.tally))
-    np.testing.assert_array_equal(one.probes, other.probes)
+    np.testing.assert_array_equal(one.bridge, other.bridge)
     assert (one.iterations, one.evaluations) == (other.iterations, other.evaluations)
 
 
@@ -58,7 +58,7 @@ def test_it_finds_the_weights():
     plan = sampler()
     run = finish(plan, Quota(iterations=3000))
     share = np.sum(normalised(run.draws.log_weight) * (run.draws.x[..., 0] < 0))
-    ess = assess(plan.config, run).ess
+    ess = assess(plan.setup, run).ess
     assert run.iterations == 3000 and ess > 1000 and abs(share - 0.75) < 5 * np.sqrt(0.19 / ess)
 
 
@@ -118,7 +118,7 @@ def test_a_target_for_the_ess_ends_the_run():
     plan = sampler(target_ess=800)
     run = finish(plan, Quota(iterations=10**6))
     assert plan.report(run).outcome == "target_ess" and run.iterations < 12_000
-    assert assess(plan.config, run).ess >= 800
+    assert assess(plan.setup, run).ess >= 800
 
 
 def test_a_mode_that_only_one_search_found_counts_as_unseen_mass():
@@ -127,7 +127,7 @@ def test_a_mode_that_only_one_search_found_counts_as_unseen_mass():
     modes = run.search.modes
     hits = np.where((modes.mass < 0.5)[:, None], [1, 0], modes.hits)
     doubted = run._replace(search=run.search._replace(modes=modes._replace(hits=hits)))
-    sound, verdict = assess(plan.config, run), assess(plan.config, doubted)
+    sound, verdict = assess(plan.setup, run), assess(plan.setup, doubted)
     assert sound.unseen == 0 and verdict.unseen == pytest.approx(0.125, abs=0.02)
     assert verdict.ess == sound.ess > 1000
 

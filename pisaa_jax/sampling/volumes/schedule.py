@@ -2,30 +2,28 @@
 
 import numpy as np
 
-from pisaa_jax.core.state import LAP
-from pisaa_jax.core.step import choose_move
-from pisaa_jax.runtime.plan import Quota
-from pisaa_jax.sampling.volumes.state import DRAWING, STAGES, Configuration, Run
+from pisaa_jax.runtime.plan import Quota, iterations_within
+from pisaa_jax.sampling.volumes.state import DRAWING, STAGES, Measurement, VolumeSetup
 
 MOST_DRAWS, FEWEST_RECORDS, CHUNK_RECORDS = 2**19, 256, 128
 STEP_RECORDS = 32  # in one step of a descent
 
 
-def most_records(config: Configuration) -> int:
-    """At this many, every other one is dropped."""
-    return 2 * max(FEWEST_RECORDS, MOST_DRAWS // config.chains // 2)
+def most_records(setup: VolumeSetup) -> int:
+    """Return the number of records at which every other one is dropped."""
+    return 2 * max(FEWEST_RECORDS, MOST_DRAWS // setup.chains // 2)
 
 
-def first_thinning(config: Configuration, stage: int) -> int:
-    return config.descent_step // STEP_RECORDS if STAGES[stage].activity == "descending" else 1
+def first_thinning(setup: VolumeSetup, stage: int) -> int:
+    return setup.descent_step // STEP_RECORDS if STAGES[stage].activity == "descending" else 1
 
 
-def next_look(config: Configuration, run: Run) -> float:
-    """The iterations at which a descent tries to cut, or drawing asks whether it has enough."""
+def next_look(setup: VolumeSetup, run: Measurement) -> float:
+    """Return the iterations at which a descent tries to cut, or drawing checks its precision."""
     if run.activity == "descending":
-        look, growth = float(config.descent_step), 2.0
-    elif run.stage == DRAWING and config.usual_iterations < np.inf:
-        look, growth = config.usual_iterations // 4, 1.5
+        look, growth = float(setup.descent_step), 2.0
+    elif run.stage == DRAWING and setup.usual_iterations < np.inf:
+        look, growth = setup.usual_iterations // 4, 1.5
     else:
         return np.inf
     while look <= run.done:
@@ -33,27 +31,19 @@ def next_look(config: Configuration, run: Run) -> float:
     return look
 
 
-def record_times(run: Run) -> np.ndarray:
-    """The iterations from now to each record that a chunk has room for."""
+def record_times(run: Measurement) -> np.ndarray:
+    """Return the iterations from now to each record that a chunk has room for."""
     return run.thinning * np.arange(1, CHUNK_RECORDS + 1) - run.done % run.thinning
 
 
-def next_chunk(config: Configuration, run: Run, quota: Quota) -> tuple[int, int]:
-    """The iterations to run now, and their cost. There are none if the stage is over."""
-    end, algorithm, last = STAGES[run.stage].end, config.algorithm, quota.iterations
+def next_chunk(setup: VolumeSetup, run: Measurement, quota: Quota) -> tuple[int, int]:
+    """Return the iterations to run now, and their cost. There are none if the stage is over."""
+    end, algorithm, last = STAGES[run.stage].end, setup.algorithm, quota.iterations
     if run.stage < DRAWING:
-        last = end * min(quota.iterations, config.usual_iterations)
+        last = end * min(quota.iterations, setup.usual_iterations)
         if quota.time_used >= end:
             return 0, 0
-    costs = np.array([move.evaluations(algorithm.population) for move in algorithm.moves])
-    costs = costs.astype(np.int64) * config.replicates
-    most = min(
-        record_times(run)[: most_records(config) - len(run.records)][-1],
-        next_look(config, run) - run.done,
-        last - run.iterations,
-        1 + quota.chunk / costs.min(),
-    )
-    turns = (run.iterations + np.arange(max(0, int(most)))) % LAP
-    spent = np.cumsum(costs[choose_move(np.asarray(algorithm.rates), turns)])
-    count = int(np.sum(spent <= end * quota.evaluations - run.evaluations))
-    return count, int(spent[count - 1]) if count else 0
+    to_full = record_times(run)[: most_records(setup) - len(run.records)][-1]
+    most = min(to_full, next_look(setup, run) - run.done, last - run.iterations)
+    costs, left = setup.costs(len(algorithm.moves)), end * quota.evaluations - run.evaluations
+    return iterations_within(costs, algorithm.rates, run.iterations, most, left, quota.chunk)

@@ -1,12 +1,13 @@
 """What a measurement of volumes is given, the stages that it goes through, and what it carries."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
 from pisaa_jax.core.algorithm import Algorithm, individual
-from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import State
+from pisaa_jax.sampling.chains import ChainSetup
 from pisaa_jax.sampling.volumes.levels import Levels
 
 MOST_LEVELS = 1024
@@ -30,19 +31,12 @@ SECOND_DESCENT = 3
 DRAWING = len(STAGES) - 1
 
 
-class Configuration(NamedTuple):
-    algorithm: Algorithm
-    replicates: int
-    seed: tuple[int, ...]
-    x0: np.ndarray | None = None
+@dataclasses.dataclass(frozen=True, eq=False)
+class VolumeSetup(ChainSetup):
     # With no budget: the iterations that the stages take their shares of. Drawing then goes on
     # until the lowest level is known well enough.
     usual_iterations: float = np.inf
     can_use_float64: bool = False  # if so, a run whose energies are too coarse ends as "inexact"
-
-    @property
-    def chains(self) -> int:
-        return self.replicates * self.algorithm.population
 
     @property
     def size(self) -> int:
@@ -50,9 +44,8 @@ class Configuration(NamedTuple):
 
     @property
     def room(self) -> int:
-        """For levels. In a smooth basin, these take the energy down by more than 1e7."""
-        is_box = isinstance(self.algorithm.problem.space, Box)
-        return min(MOST_LEVELS, 100 + (8 if is_box else 2) * self.size)
+        """The most levels. In a smooth basin, these take the energy down by more than 1e7."""
+        return min(MOST_LEVELS, 100 + (8 if self.box else 2) * self.size)
 
     @property
     def descent_step(self) -> int:
@@ -60,14 +53,11 @@ class Configuration(NamedTuple):
         return 32 * int(np.clip(self.size // 12, 2, 256))
 
     def importance(self, levels: int) -> np.ndarray:
-        """Of each level, from the lowest. The deepest only refine one basin, so they get less."""
+        """Return each level's, from the lowest. The deepest only refine a basin, and get less."""
         return np.minimum(1, (50 + self.size) / np.arange(levels, 0, -1)) ** 2.5
 
-    def generator(self, *purpose: int) -> np.random.Generator:
-        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=purpose))
 
-
-class Run(NamedTuple):
+class Measurement(NamedTuple):
     """Everything that decides the future of a run."""
 
     blocks: tuple[State, ...]  # on the devices

@@ -43,7 +43,7 @@ PARTS = {
     "polish": (phase("descents.Polish"), "bbob_short constrained"),
     "local CMA-ES": (phase("cma_es.LocalCMA"), "ridges"),
     "refinement": (phase("annealing.Refinement"), "networks"),
-    "penalties": ({"penalties.RaisePenalties.begin": always(False)}, "constrained unpolished"),
+    "penalties": ({"penalties.RaisePenalties.begin": always(False)}, "constrained small_regions"),
     "noise test": (phase("start.NoiseTest"), "noisy single_precision"),
     "averaging": (phase("noise.Averaging"), "noisy"),
     "more effort for the leader": ({"schedule.LEAD": 1}, "random_peaks bbob_long spacecraft"),

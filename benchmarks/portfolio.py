@@ -119,27 +119,30 @@ def constrained(first):
     return [score(CASES[name], 10 * first + n) for name in HARD_CONSTRAINED for n in range(2)]
 
 
-def unpolished(first):
-    """Two constrained problems with the chains alone, so that only penalties keep them feasible."""
+def small_regions(first):
+    """Rotated Rastrigin on a slope, which presses it against the side of a ball in a wide box."""
 
-    def scores(case):
-        keywords = {"constraints": case.constraints(), "polish": False, "max_evaluations": 3e5}
-        cost = lambda x: case.cost(x, jnp)  # noqa: E731
-        for n in range(4):
-            end = pj.minimize(cost, case.bounds, replicates=1, seed=10 * first + n, **keywords)
-            gap = (end.fun - case.optimum) / abs(case.optimum)
-            yield targets_reached(gap, 1, 1e-4)
+    def score(seed):
+        rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0]
 
-    return [score for name in ("g04", "g06") for score in scores(CASES[name])]
+        def cost(x):
+            y = rotation @ x - [3, 0, 0, 0]
+            return np.sum(y**2 + 10 - 10 * np.cos(2 * np.pi * y)) - 50 * y[0]
+
+        ball = {"type": "ineq", "fun": lambda x: 9 - x @ x}
+        lowest = in_python(cost, [(-50, 50)] * 4, 10_000, seed, constraints=ball, target=1e-3).fun
+        return targets_reached(lowest, 100, 1e-2)
+
+    return [score(100 * first + n) for n in range(10)]
 
 
 def spacecraft(first):
     def score(name, seed):
         problem, record = getattr(astro, name)(), trajectories.RECORDS[name]
-        lowest = in_python(problem.fun, problem.bounds, 400_000, seed).fun
+        lowest = in_python(problem.fun, problem.bounds, 600_000, seed).fun
         return targets_reached((lowest - record) / abs(record), 10, 0.01)
 
-    return [score(name, 10 * first + n) for name in ("Cassini1", "Rosetta") for n in range(2)]
+    return [score(name, 10 * first + n) for name in ("Cassini2", "Rosetta") for n in range(2)]
 
 
 def _awkward(first, spoil, largest, smallest, **keywords):

@@ -90,17 +90,11 @@ class Archive:
             group.append(minimum)
         return groups
 
-    def add(
-        self,
-        space: Box | Discrete,
-        new: Minimum,
-        energies: Energies | None = None,
-    ) -> bool:
-        """Enter a search's end, and return whether it is a new minimum. `energies` can show two
-        tied points to lie in one flat valley."""
+    def add(self, space: Box | Discrete, new: Minimum, energies: Energies | None = None) -> None:
+        """Enter a search's end. `energies` can show two tied points to lie in one flat valley."""
         room = int(np.clip(MOST_ELEMENTS // new.x.size, 4, MOST_MINIMA))
         if not new.energy < (self.minima[-1].energy if len(self.minima) >= room else np.inf):
-            return False
+            return
         reach = max(self.tolerance(new.energy), self.nearly_as_deep(new.energy))
         first = bisect.bisect_left(self.minima, new.energy - reach, key=_energy)
         near = self.minima[first : bisect.bisect(self.minima, new.energy + reach, key=_energy)]
@@ -110,7 +104,6 @@ class Archive:
         kept = [old for old in self.minima if old is not match and not _is_superseded(old, new)]
         bisect.insort(kept, new if match is None else self._merged(match, new), key=_energy)
         self.minima = tuple(kept[:room])
-        return match is None
 
     def _same_point(
         self, space: Box | Discrete, near: Sequence[Minimum], new: Minimum

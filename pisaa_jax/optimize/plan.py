@@ -138,7 +138,7 @@ class Searcher:
         self._fit_round(context, effort)
         has_chains = self._ready.chains and (self.configuration.wants_chains or not search.is_tail)
         phases = schedule.phases(context, has_chains, self._ready.hopping)
-        search.queue = tuple((phase.name, weight) for phase, weight in phases)
+        search.queue, search.leader = tuple((phase.name, weight) for phase, weight in phases), None
 
     def _fit_round(self, context: Context, effort: Budget) -> None:
         """Stretch the last round to fit, since one long anneal is worth more than two short."""

@@ -2,7 +2,8 @@
 
 A search goes in rounds, each as long as all before it. In a round, every explorer that has joined
 gets a share in proportion to its weight, and a descent then polishes what it found. One rule moves
-effort: the explorer that found the best minimum so far has `LEAD` times its weight.
+effort: the explorer that last lowered the best minimum in a round has
+`LEAD` times its weight in the next.
 """
 
 import math
@@ -45,9 +46,9 @@ EXPLORERS = (
     Explorer(Topography, 4.0, 1.0, 0.3, lambda dimension: 50 * 3 ** min(dimension, 20), LONG_RUN),
     Explorer(Hops, None, 0.3, 1.0),
     Explorer(GlobalCMA, 0.8, 1.5, None),
-    Explorer(Evolution, 3.0, 1.5, None, lambda dimension: max(LONG_RUN, 5000 * dimension)),
+    Explorer(Evolution, 4.0, 1.5, None, lambda dimension: max(LONG_RUN, 5000 * dimension)),
 )
-HOPPING_WEIGHT, QUENCH_WEIGHT, ANNEAL_WEIGHT = 6.0, 0.75, 3.0  # of the phases on the device
+HOPPING_WEIGHT, QUENCH_WEIGHT, ANNEAL_WEIGHT = 16.0, 0.75, 3.0  # of the phases on the device
 LEAD = 4.0
 
 SURVEY: Queue = [(Multistart, 1.0), (Topography, 1.0), (Hops, 1.0)]  # each runs a fixed count

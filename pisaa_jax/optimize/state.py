@@ -90,7 +90,7 @@ class Search:
     is_last: bool = False  # the round takes all that is left
     is_tail: bool = False  # it only uses up what the last round left
     explorer: str | None = None  # the phase that a lower minimum would now be credited to
-    leader: str | None = None  # the explorer that last found a new minimum as low as any
+    leader: str | None = None  # the explorer that last lowered the best minimum in this round
     before_round: float = math.inf  # the best energy when the round began
     stalls: int = 0  # rounds in a row that found nothing lower
     found_at: int = 0  # the `work` when the best minimum was first reached
@@ -210,18 +210,16 @@ class Context:
         search, archive = self.search, self.search.archive
         search.credit(x, energy, origin)
         self.evaluator.offer(x, energy)
-        gap, tolerance = energy - archive.best_energy, archive.tolerance(energy)
-        if gap < -tolerance:
+        if energy < archive.best_energy - archive.tolerance(energy):
             search.found_at = self.evaluator.spent - search.surveyed
+            search.leader = search.explorer or search.leader
         origin = 0 if origin < len(search.best_energy) else origin  # all from `x0` count as one
         minimum = Minimum(
             np.array(x), float(energy), (int(origin),), int(finish), 1, int(is_direct)
         )
         can_look = self.configuration.descends and self.evaluator.spent < self.evaluator.limit
         space = self.configuration.algorithm.problem.space
-        is_new = archive.add(space, minimum, self.evaluator.energies if can_look else None)
-        if is_new and gap <= tolerance:
-            search.leader = search.explorer or search.leader
+        archive.add(space, minimum, self.evaluator.energies if can_look else None)
 
     def suggest(self, x: np.ndarray, energy: float, origin: int) -> None:
         """Hand a point to the local method. Its energy may hold penalties."""

@@ -1,4 +1,4 @@
-"""A fixed portfolio of problems, each with a budget of evaluations, so that no clock decides.
+"""A fixed portfolio of problems, scored by evaluations, so that no clock decides.
 
 A suite takes a first instance or seed, and returns a score from 0 to 1 for each of its runs.
 Defaults were tuned with a first instance under 4.
@@ -8,21 +8,14 @@ import contextlib
 import itertools
 
 import cocoex
-import ioh
 import jax.numpy as jnp
 import numpy as np
 from fcmaes import astro
-from gkls import GKLS
 
 import pisaa_jax as pj
-from benchmarks import bbob, common, nist, spectra, suite, trajectories, traps
+from benchmarks import bbob, common, multimodal, nist, spectra, suite, trajectories, traps
 from benchmarks.constrained_problems import CASES
 
-# Sergeyev and Kvasov's "simple" classes: the global minimum's distance and its basin's radius.
-GKLS_CLASSES = {2: (0.9, 0.2), 3: (0.66, 0.2), 4: (0.66, 0.2), 5: (0.66, 0.3)}
-# CEC 2013's niching functions, by their numbers in `ioh`, with their dimensions.
-EQUAL_MINIMA = {1106: 2, 1107: 2, 1108: 3, 1109: 3}  # Shubert and Vincent
-COMPOSITES = {1111: 2, 1112: 2, 1113: 2}
 HARD_REGRESSIONS = ("MGH09", "MGH10", "MGH17", "Gauss1", "Gauss3", "ENSO", "Hahn1", "Eckerle4")
 HARD_CONSTRAINED = ("g01", "g02", "g05", "g06", "g10", "g13", "pressure_vessel")
 
@@ -35,30 +28,6 @@ def in_python(function, bounds, evaluations, seed, **keywords):
 def targets_reached(gap, largest, smallest):
     """The share of 21 targets, evenly spaced in their logarithm, that `gap` is under."""
     return np.mean(gap <= np.geomspace(largest, smallest, 21))
-
-
-def gkls_function(dim, instance):
-    """Its minimum is -1, in a narrow basin on the side of a bowl."""
-    made = GKLS(dim, 10, [-1, 1], -1, *GKLS_CLASSES[dim], gen=instance)
-    return lambda x: made.get_d_f(x.tolist())
-
-
-def solves_gkls(dim, instance, evaluations):
-    target = None if evaluations is None else -0.999
-    bounds = [(-1, 1)] * dim
-    result = in_python(gkls_function(dim, instance), bounds, evaluations, instance, target=target)
-    return result.fun <= -0.999
-
-
-def minima_found(number, dim, evaluations, seed):
-    """The global minima in `result.minima`, counted by CEC 2013's rule at 1e-4; and all of them."""
-    problem = ioh.problem.CEC2013.create(number, 1, dim)
-    bounds = np.transpose([problem.bounds.lb, problem.bounds.ub])
-    minima, kept = in_python(lambda x: -problem(x), bounds, evaluations, seed).minima, []
-    for x in minima.x[minima.fun <= -problem.optimum.y + 1e-4]:
-        if all(np.linalg.norm(x - other) > problem.rho for other in kept):
-            kept.append(x)
-    return min(len(kept), problem.n_optima), problem.n_optima
 
 
 def _bbob(numbers, first, instances, evaluations):
@@ -88,12 +57,12 @@ def fractals(first):
 
 def gkls(first):
     runs = itertools.product((3, 4, 5), range(10 * first, 10 * first + 5))
-    return [solves_gkls(dim, instance, 100_000) for dim, instance in runs]
+    return [multimodal.ours(dim, instance, 100_000) for dim, instance in runs]
 
 
 def niching(first):
-    functions = (EQUAL_MINIMA | COMPOSITES).items()
-    return [np.divide(*minima_found(number, dim, 200_000, first)) for number, dim in functions]
+    functions = multimodal.NICHING.values()
+    return [np.divide(*multimodal.minima_found(*function, first)) for function in functions]
 
 
 def regressions(first):

@@ -11,7 +11,7 @@ J = TypeVar("J", Jaxpr, ClosedJaxpr)
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Those of its inner programs too."""
+    """Yield the equations of a program, and those of its inner programs."""
     for equation in jaxpr.eqns:
         yield equation
         for part in parts(equation):
@@ -23,7 +23,7 @@ def parts(equation: JaxprEqn) -> list[Any]:
 
 
 def rewritten(program: J, rule: Callable[[JaxprEqn], JaxprEqn]) -> J:
-    """With `rule` applied to every equation. What it leaves alone stays the same object."""
+    """Apply `rule` to every equation. What it leaves alone stays the same object."""
     done: dict[int, Any] = {}  # shared parts stay shared, and so are lowered once
 
     def of_part(part: Any) -> Any:

@@ -32,7 +32,7 @@ def default_devices() -> list[Device]:
 
 
 def local_cpu() -> Device:
-    """For the programs that serve a Python objective: the caller's choice, if that is a CPU."""
+    """Return the CPU for programs that serve a Python objective: the caller's choice, if any."""
     try:
         cpus = jax.local_devices(backend="cpu")
     except RuntimeError as error:
@@ -45,13 +45,13 @@ def local_cpu() -> Device:
 
 
 def suitable(devices: list[Device], x64: bool) -> list[Device]:
-    """The CPU in place of TPUs, for float64: they emulate it slowly, and only in part."""
+    """Put the CPU in place of TPUs for float64, which they emulate slowly and only in part."""
     return [local_cpu()] if x64 and devices[0].platform == "tpu" else devices
 
 
 @contextlib.contextmanager
 def computing(x64: bool, devices: list[Device] | None = None) -> Iterator[None]:
-    """In this precision, and by default on a suitable platform for it or for these devices."""
+    """Compute in this precision, and by default on a platform that suits it and the devices."""
     usual = default_devices()
     platform = suitable(devices or usual, x64)[0].platform
     with contextlib.ExitStack() as settings:

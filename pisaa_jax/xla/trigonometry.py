@@ -18,9 +18,11 @@ COEFFICIENTS = (25.13274116, -64.83582286, 67.07662737, -38.49587877, 14.0496633
 @jax.custom_jvp
 def sin_turns(turns: Array) -> Array:
     """`sin(2π turns)`, to the precision of its dtype."""
-    if turns.dtype != np.float32 or not support.uses("sines"):
+    if turns.dtype != np.float32:
         return jnp.sin(2 * np.pi * turns)
     part = turns - jnp.floor(turns + 0.5)
+    if not support.uses("sines"):
+        return jnp.sin(2 * np.pi * part)
     square = part * part
     series = COEFFICIENTS[-1] * square + COEFFICIENTS[-2]
     for coefficient in COEFFICIENTS[-3::-1]:

@@ -19,17 +19,17 @@ def namespace(array: Array) -> ModuleType:
 
 
 def epsilon(box: Box) -> float:
-    """Of the function, whose precision the box has. On the host all else is float64."""
+    """Return the function's rounding error, by the box's dtype. The host works in float64."""
     return float(np.finfo(box.scale.dtype).eps)
 
 
 def inside(box: Box, x: Array) -> Array:
-    """The nearest points that the function can be given."""
+    """Return the nearest points that the function can be given."""
     return box.nearest(x, namespace(x)).astype(box.scale.dtype).astype(x.dtype)
 
 
 def either(chosen: Array, one: T, other: T) -> T:
-    """Lane by lane, between two arrays or two named tuples of them."""
+    """Choose lane by lane between two arrays, or two named tuples of them."""
     if one is other:
         return one
     if isinstance(one, tuple):
@@ -77,6 +77,6 @@ def repeat_while(
 
 
 def finite(array: Array) -> Array:
-    """With 0 for whatever is not."""
+    """Return the array with 0 in place of every NaN and infinity."""
     xp = namespace(array)
     return xp.where(xp.isfinite(array), array, 0.0)

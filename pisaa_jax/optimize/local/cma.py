@@ -43,7 +43,7 @@ def usual_samples(dimension: int) -> int:
 
 
 def generations(dimension: int) -> int:
-    """About how many a Gaussian needs to contract."""
+    """Return about how many generations a Gaussian needs to contract."""
     return 100 + 4 * dimension
 
 

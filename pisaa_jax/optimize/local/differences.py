@@ -39,7 +39,7 @@ def derivatives(
     step: Array,
     is_central: bool,
 ) -> Array:
-    """Of `values`, a number or a vector for each row of `x`; the coordinate is the last axis.
+    """Differentiate `values`, a number or a vector for each row of `x`, along a new last axis.
 
     A neighbour with no finite value is left out.
     """

@@ -35,14 +35,14 @@ class Descent(NamedTuple):
 
 
 def init(x: np.ndarray) -> Descent:
-    """On the host. Further axes of `x` count descents."""
+    """Build the first state, on the host. Further axes of `x` count descents."""
     zero, infinity = np.zeros_like(x), np.full(x.shape[1:], np.inf, x.dtype)
     pair = Pair(zero, zero, np.zeros_like(infinity))
     return Descent(x, infinity, x, zero, zero, infinity, (pair,) * MEMORY)
 
 
 def restarted(state: Descent, x: Array, restarts: Array) -> Descent:
-    """Cheaper than choosing between `init(x)` and the whole state."""
+    """Begin anew at `x` where `restarts` is true, more cheaply than by choosing `init(x)`."""
     return state._replace(
         energy=jnp.where(restarts, jnp.inf, state.energy),
         trial=jnp.where(restarts, x, state.trial),
@@ -77,7 +77,7 @@ def step(box: Box, old: Descent, energy: Array, gradient: Array) -> Descent:
 
 
 def _solved(memory: tuple[Pair, ...], inverse: Array, gradient: Array) -> Array:
-    """Nocedal's two loops."""
+    """Multiply the gradient by the estimated inverse Hessian, in Nocedal's two loops."""
     sizes = []
     for pair in memory:
         sizes.append(store(pair.weight * total(pair.shift * gradient)))

@@ -9,12 +9,12 @@ from pisaa_jax.optimize.local.differences import magnitude
 
 
 def relative_units(box: Box, x: Array) -> Array:
-    """Each coordinate's magnitude, as a step."""
+    """Return each coordinate's magnitude, in units of the box's scale."""
     return namespace(x).where(box.scale > 0, magnitude(box, x) / box.scale, 1.0)
 
 
 def room(box: Box, x: Array) -> tuple[Array, Array]:
-    """The steps that reach the lower and the upper bounds."""
+    """Return the steps that reach the lower and the upper bounds."""
     xp = namespace(x)
     scale = xp.where(box.scale > 0, box.scale, 1.0)
     below, above = (box.lower - x) / scale, (box.upper - x) / scale
@@ -24,13 +24,13 @@ def room(box: Box, x: Array) -> tuple[Array, Array]:
 
 
 def is_held(box: Box, x: Array, gradient: Array) -> Array:
-    """Where descending would press against a bound."""
+    """Mark the coordinates in which descending would press against a bound."""
     presses = ((x <= box.lower) & (gradient > 0)) | ((x >= box.upper) & (gradient < 0))
     return presses & ~box.periodic if box.has_periods else presses
 
 
 def moved_by(box: Box, x: Array, step: Array) -> Array:
-    """The point after a step; exactly on a bound that the step reaches but for rounding."""
+    """Return the point after a step, exactly on any bound that it reaches but for rounding."""
     xp, step, (below, above) = namespace(x), finite(step), room(box, x)
     reach = step * (1 + epsilon(box) ** 0.6)
     x = xp.where(reach < below, box.lower, xp.where(reach > above, box.upper, x + step * box.scale))

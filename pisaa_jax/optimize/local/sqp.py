@@ -83,10 +83,14 @@ class SQP(NamedTuple):
         point = sqp_model.measured(self.box, self.terms, state.trial, values, jacobian)
         new = self._stepped(state, point)
         merit, rounding = self._merit(new, new.at.values), self._rounding(new)
-        new = new._replace(failures=(new.failures + 1) * ~(new.promised > rounding))
+        # On a plateau far outside the constraints, restoring steps can gain a little for ever.
+        is_crawling = new.promised < epsilon(self.box) ** 0.5 * merit
+        is_crawling &= new.is_restoring & (new.radius <= state.radius)
+        has_failed = ~(new.promised > rounding) | is_crawling
+        new = new._replace(failures=(new.failures + 1) * has_failed)
 
         def again() -> Descent:
-            """Wrong derivatives or curvature can stall it far from the bottom: it learns anew."""
+            """Forget the curvature, since a wrong one can stall a descent far from a minimum."""
             return new._replace(
                 done=~(merit < new.stalled_at - 1e3 * rounding),
                 trial=new.at.x,
@@ -220,7 +224,7 @@ class SQP(NamedTuple):
         )
 
     def _rounding(self, state: Descent) -> Array:
-        """Of the merit."""
+        """Return the rounding error of the merit."""
         at = state.at
         usual = abs(self.terms.objective(at.values)) + dot(state.penalties, at.sizes)
         size = either(state.is_restoring, (state.weights * at.sizes).max(1), usual)
@@ -228,7 +232,7 @@ class SQP(NamedTuple):
 
 
 def _next_radius(radius: Array, length: Array, quality: Array) -> Array:
-    """After a step of this length gave the share `quality` of the gain that it promised."""
+    """Return the radius after a step that gave the share `quality` of the gain it promised."""
     xp = namespace(radius)
     shorter = xp.minimum(length, radius)
     kept = xp.where(quality > 0.7, xp.maximum(radius, 2 * length), radius)

@@ -148,7 +148,7 @@ def _can_meet_each(region: Region) -> Array:
 
 
 def restoring(region: Region, units: Array, is_wanted: Array) -> tuple[Array, Array]:
-    """A short step that makes the largest weighted violation least, and those weights.
+    """Return a short step that makes the largest weighted violation least, and those weights.
 
     A violation is weighed as a distance. One that no step can change has no weight.
     """
@@ -173,7 +173,7 @@ def restoring(region: Region, units: Array, is_wanted: Array) -> tuple[Array, Ar
 
 
 def _shares(terms: Terms, at: Point) -> Array:
-    """The objective's derivative by each of its values."""
+    """Return the objective's derivative by each of its values."""
     if terms.residuals:
         return 2 * at.values[:, : terms.residuals]
     return namespace(at.x).ones_like(at.values[:, :1])

@@ -133,6 +133,18 @@ def test_sqp_comes_as_near_as_it_can_to_constraints_that_contradict():
     assert np.all((found.x[:, 0] > 1) & (found.x[:, 0] < 1.5) & (found.x[:, 1] > -1e-3))
 
 
+def test_sqp_gives_up_on_a_plateau_outside_the_constraints_but_not_far_from_them():
+    method = SQP(Box([1], 9).astype("f8"), Terms(np.array([-INF]), np.zeros(1)))
+    state = method.init(np.full((1, 1), 5.0))._replace(radius=np.array([1e-7]))
+    with np.errstate(all="ignore"):
+        for _ in range(40):  # a solver's tolerance has left this derivative twice too large
+            values = np.hstack([state.trial, 100 + 1e-6 * state.trial])
+            state = method.step(state, values, np.array([[[1], [2e-6]]]) * 8)
+    assert state.done.all()
+    far = SQP(Box([0], 1e12).astype("f8"), Terms(np.array([1e11]), np.array([INF])))
+    assert descended(far, lambda x, _: [x[0], x[0]], np.ones((1, 1))).x == pytest.approx(1e11)
+
+
 def test_sqp_needs_fewer_steps_than_coordinates_on_a_ball():
     box, starts = boxed([(-5, 5)] * 100)
     method = SQP(box, Terms(np.array([-INF]), np.array([1.0])))

@@ -71,6 +71,7 @@ PARTS = {
         "fractals",
     ),
     "evolution between good ends": ({"phases.evolution.SPANNED": 0}, "spacecraft"),
+    "more agreement on a bound": ({"verdict.MOST_HITS_ON_A_BOUND": 24}, "peaks"),
     "measuring the resolution": ({"phases.descents._measure_resolution": always(None)}, "roots"),
     "selection among chains": ({"phases.annealing.REPLACED": 0}, "tours"),
     "θ in the anneal": ({"searching.GENTLE_GAIN": NO_GAIN}, "tours"),

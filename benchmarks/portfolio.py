@@ -13,7 +13,7 @@ import numpy as np
 from fcmaes import astro
 
 import pisaa_jax as pj
-from benchmarks import bbob, common, multimodal, nist, spectra, suite, trajectories, traps
+from benchmarks import bbob, common, multimodal, nist, suite, trajectories, traps
 from benchmarks.constrained_problems import CASES
 
 HARD_REGRESSIONS = ("MGH09", "MGH10", "MGH17", "Gauss1", "Gauss3", "ENSO", "Hahn1", "Eckerle4")
@@ -175,10 +175,14 @@ def roots(first):
 
 
 def peaks(first):
-    runs = [spectra.run(spectra.five_peaks, 10 * first + n) for n in range(4)]
-    return [
-        _no_budget(is_right, notes > 0, evaluations) for is_right, notes, evaluations, *_ in runs
-    ]
+    """With no budget: NIST's three fits of two peaks on a decay, which have false minima."""
+
+    def score(name, seed):
+        case = nist.read(name, common.DATA)
+        fit = pj.least_squares(case.residuals, case.bounds, workers=map, seed=seed)
+        return _no_budget(case.digits(fit.x) >= 6, bool(fit.diagnostics), fit.nfev)
+
+    return [score(f"Gauss{k}", 10 * first + n) for k in (1, 2, 3) for n in range(4)]
 
 
 def _compiled(name, evaluations, first, largest, smallest, **keywords):

@@ -209,8 +209,10 @@ class Searcher:
                 search.queue, search.first_effort = (), 0  # the round was planned for exact values
 
     def _charge(self, context: Context) -> None:
-        search, used = context.search, context.used
-        search.unspent, search.used = search.unspent.minus(used.minus(search.used)), used
+        """A phase that overruns, to finish its descents, takes nothing from the others' shares."""
+        search, used, most = context.search, context.used, context.allowance
+        more = used.least(most).minus(search.used.least(most))
+        search.unspent, search.used = search.unspent.minus(more), used
 
     def _iteration_cost(self, search: Search) -> float:
         costs = self.configuration.move_costs

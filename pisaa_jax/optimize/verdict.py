@@ -14,7 +14,6 @@ from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.state import Search
 
 FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
-MOST_HITS_IN_A_FIT = 12  # where failed descents all end apart, so that `u` says less
 MOST_HITS_ON_A_BOUND = 96  # of a fit, whose false minima often have a term pushed out of the way
 MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
 RUGGED = 10  # minima
@@ -72,7 +71,7 @@ def outcome(configuration: Configuration, search: Search) -> str | None:
         return "noise"
     seen, spent, size = evidence(search), search.work, configuration.dimension
     rounds = spent / search.first_effort
-    most_hits = _most_hits(configuration, search)
+    most_hits = MOST_HITS_ON_A_BOUND if _is_fit_on_a_bound(configuration, search) else MOST_HITS
     needed = max(FEWEST_HITS, most_hits * math.sqrt(seen.unseen / rounds))
     is_quiet = spent >= QUIET * search.found_at or seen.agreeing >= 2 * max(needed, MANY_HITS)
     # A target that is not yet reached says that there is more to find.
@@ -92,9 +91,8 @@ def outcome(configuration: Configuration, search: Search) -> str | None:
     return "converged" if is_confirmed else "effort"
 
 
-def _most_hits(configuration: Configuration, search: Search) -> int:
+def _is_fit_on_a_bound(configuration: Configuration, search: Search) -> bool:
     if not (configuration.is_fit and search.archive.minima):
-        return MOST_HITS
+        return False
     box, x = configuration.box, search.archive.minima[0].x
-    is_on_bound = ((x <= box.lower) | (x >= box.upper)) & (box.scale > 0) & ~box.periodic
-    return MOST_HITS_ON_A_BOUND if is_on_bound.any() else MOST_HITS_IN_A_FIT
+    return bool((((x <= box.lower) | (x >= box.upper)) & (box.scale > 0) & ~box.periodic).any())

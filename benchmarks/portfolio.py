@@ -196,10 +196,6 @@ def folds(first):
     return _compiled("AB 2-D 21", 3e6, first, 3, 0.03)
 
 
-def folds_in_space(first):
-    return _compiled("AB 3-D 21", 1.5e6, first, 10, 0.03)
-
-
 def tours(first):
     """The shortest tour of a 10 by 10 grid, by a move of the user's own: only chains run."""
 

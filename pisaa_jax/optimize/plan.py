@@ -169,8 +169,9 @@ class Searcher:
             return "iterations"
         if search.evaluations == search.round_start and context.left.seconds == math.inf:
             return "max_evaluations"
-        has_no_budget = self.configuration.stops_by_itself
-        return verdict.outcome(self.configuration, search) if has_no_budget else None
+        if not self.configuration.stops_by_itself:
+            return None
+        return verdict.outcome(self.configuration, search, verdict.is_misfit(context))
 
     def _open_phase(self, context: Context, quota: Quota) -> None:
         search, (name, weight) = context.search, context.search.queue[0]

@@ -11,10 +11,11 @@ from typing import NamedTuple
 from pisaa_jax.optimize import archive
 from pisaa_jax.optimize.archive import Finish
 from pisaa_jax.optimize.configuration import Configuration
-from pisaa_jax.optimize.state import Search
+from pisaa_jax.optimize.state import Context, Search
 
 FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
-MOST_HITS_ON_A_BOUND = 96  # of a fit, whose false minima often have a term pushed out of the way
+MISFIT = 8  # times as many for a fit that leaves a pattern, which a better minimum may explain
+SIGNIFICANT = 3  # standard errors of the correlation between neighbouring residuals
 MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
 RUGGED = 10  # minima
 QUIET = 2  # the least ratio of the effort so far to that at which the best minimum was found
@@ -65,13 +66,13 @@ def may_have_funnels(configuration: Configuration, search: Search) -> bool:
     return len(search.archive.minima) >= RUGGED and configuration.terms is None
 
 
-def outcome(configuration: Configuration, search: Search) -> str | None:
+def outcome(configuration: Configuration, search: Search, is_doubted: bool = False) -> str | None:
     """Why a search with no budget should stop after this round, if it should."""
     if search.noise is not None and search.noise.values.size:
         return "noise"
     seen, spent, size = evidence(search), search.work, configuration.dimension
     rounds = spent / search.first_effort
-    most_hits = MOST_HITS_ON_A_BOUND if _is_fit_on_a_bound(configuration, search) else MOST_HITS
+    most_hits = MOST_HITS * (MISFIT if is_doubted else 1)
     needed = max(FEWEST_HITS, most_hits * math.sqrt(seen.unseen / rounds))
     is_quiet = spent >= QUIET * search.found_at or seen.agreeing >= 2 * max(needed, MANY_HITS)
     # A target that is not yet reached says that there is more to find.
@@ -91,8 +92,12 @@ def outcome(configuration: Configuration, search: Search) -> str | None:
     return "converged" if is_confirmed else "effort"
 
 
-def _is_fit_on_a_bound(configuration: Configuration, search: Search) -> bool:
-    if not (configuration.is_fit and search.archive.minima):
+def is_misfit(context: Context) -> bool:
+    """Whether the best fit's residuals run in a pattern, as noise does not (Durbin and Watson)."""
+    terms, found = context.configuration.terms, context.search.archive
+    is_exact = found.best_energy <= found.tolerance(found.best_energy)
+    if terms is None or not terms.residuals or not found.minima or is_exact:
         return False
-    box, x = configuration.box, search.archive.minima[0].x
-    return bool((((x <= box.lower) | (x >= box.upper)) & (box.scale > 0) & ~box.periodic).any())
+    residuals = context.evaluator.values(found.minima[0].x[None])[0, : terms.residuals]
+    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    return bool(correlation > SIGNIFICANT / math.sqrt(terms.residuals))

@@ -74,7 +74,7 @@ def test_descents_that_stall_on_a_ridge_are_not_called_converged():
         return 100 * abs(x[1] - 0.01 * x[0] ** 2) ** 0.5 + 0.01 * abs(x[0] + 10)
 
     result = in_python(bukin, [(-15, -5), (-3, 3)])
-    assert result.fun < 1e-6 or "ridge" in result.diagnostics[0]
+    assert result.fun < 1e-6 or "A longer run" in result.diagnostics[0]
 
 
 def test_a_needle_is_found_or_the_message_gives_the_smallest_basin_seen():

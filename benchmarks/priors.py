@@ -10,7 +10,9 @@ likelihood in 25 is compiled. Seeds below 100,000 were used in development.
 
 import argparse
 import collections
+import signal
 import time
+import traceback
 import warnings
 from typing import Any, NamedTuple
 
@@ -20,7 +22,7 @@ from scipy.stats._distr_params import distcont, distdiscrete  # SciPy's example 
 
 import pisaa_jax as pj
 
-OUTCOMES = "Right", "Right, with a note", "Wrong, with a note", "Wrong in silence"
+OUTCOMES = "Right", "Right, with a note", "Wrong, with a note", "Wrong in silence", "Cut off"
 KINDS = ("continuous",) * 4 + ("discrete", "mixed", "truncated")
 PLACES = "bulk", "gap", "tail"
 # SciPy needs minutes for the quantiles of the first two, and the last is periodic on the line.
@@ -58,7 +60,8 @@ def _continuous(index, generator):
     name, shapes = CONTINUOUS[index % len(CONTINUOUS)]
     scale = 10 ** generator.uniform(-3, 3)
     location = scale * generator.choice([0, generator.normal(0, 10)])
-    return Prior(name, getattr(stats, name)(*shapes, loc=location, scale=scale))
+    edges = (location + scale,) * (name == "pearson3")  # it ends there, though SciPy says not
+    return Prior(name, getattr(stats, name)(*shapes, loc=location, scale=scale), (), edges)
 
 
 def _discrete(index, generator):
@@ -199,25 +202,44 @@ def judge(seed):
     return case, outcome, f"{details}, {samples.nfev} evaluations {' '.join(samples.diagnostics)}"
 
 
+class CutOff(BaseException):
+    pass
+
+
+def judge_within(seed, seconds):
+    """A line on the case, and its outcome. SciPy needs many minutes for some quantiles."""
+
+    def cut_off(*_):
+        raise CutOff
+
+    signal.signal(signal.SIGVTALRM, cut_off)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+    try:
+        case, outcome, details = judge(seed)
+    except CutOff as error:
+        callers = {each.f_code.co_name for each, _ in traceback.walk_tb(error.__traceback__)}
+        return "in sample" if "sample" in callers else "in making the case", OUTCOMES[4]
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    return f"{case.prior.name}, {case.place}; {details}", outcome
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=50)
     parser.add_argument("--first-seed", type=int, default=100_000)
-    parser.add_argument("--seconds", type=float, default=np.inf, help="of the processor, at most")
+    parser.add_argument("--seconds", type=float, default=10, help="of the processor, for each case")
     parser.add_argument("--verbose", action="store_true", help="show the right cases too")
     given, counts = parser.parse_args(), collections.defaultdict(collections.Counter)
     for seed in range(given.first_seed, given.first_seed + given.count):
-        if (started := time.process_time()) > given.seconds:
-            break
-        case, outcome, details = judge(seed)
-        for row in (case.kind, "all"):
+        started, (details, outcome) = time.process_time(), judge_within(seed, given.seconds)
+        for row in (KINDS[seed % len(KINDS)], "all"):
             counts[row][outcome] += 1
         if given.verbose or outcome != OUTCOMES[0]:
-            took = f"{time.process_time() - started:.1f} s"
             print(
-                f"{seed} {case.prior.name}, {case.place}, {took}: {outcome}; {details}", flush=True
+                f"{seed}, {time.process_time() - started:.1f} s: {outcome}; {details}", flush=True
             )
-    print("\n| Prior |", " | ".join(OUTCOMES), "|\n|" + " --- |" * 5)
+    print("\n| Prior |", " | ".join(OUTCOMES), "|\n|" + " --- |" * 6)
     for row in (*dict.fromkeys(KINDS), "all"):
         print(f"| {row} |", " | ".join(str(counts[row][each]) for each in OUTCOMES), "|")
 

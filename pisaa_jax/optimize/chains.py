@@ -30,14 +30,14 @@ LONGEST_CALL = 2**16  # iterations; the host lists their moves to know their cos
 
 
 def first_rates(configuration: Configuration, evaluations: float) -> np.ndarray:
-    """Equal shares of the evaluations, among the moves that the budget can afford often."""
+    """Return rates that share the evaluations equally among the moves that the budget affords."""
     rates, costs = configuration.algorithm.rates, configuration.move_costs
     shares = (costs <= max(costs.min(), evaluations / 100)) / costs
     return (shares / shares.sum()).astype(rates.dtype) if configuration.adapts_rates else rates
 
 
 def first(configuration: Configuration, evaluations: float) -> Chains:
-    """Before any evaluation."""
+    """Return the chains as they are before any evaluation."""
     algorithm, one = configuration.algorithm, core.individual(configuration.algorithm.problem)
     shape = configuration.chains // algorithm.population, algorithm.population
     rates = first_rates(configuration, evaluations)
@@ -49,7 +49,7 @@ def first(configuration: Configuration, evaluations: float) -> Chains:
 
 
 def restarted(context: Context, chains: Chains, holds_x0: bool) -> Chains:
-    """New searches, from random individuals. As few as may be start at an infinite energy."""
+    """Start new searches from random individuals, as few as may be at an infinite energy."""
     configuration, search, shape = context.configuration, context.search, chains.state.energy.shape
     # Where chains that share nothing run as replicates, each counts for its population.
     order = np.arange(shape[0]).reshape(-1, configuration.replicates).T.ravel()
@@ -76,7 +76,7 @@ def restarted(context: Context, chains: Chains, holds_x0: bool) -> Chains:
 
 
 def begun_again(context: Context, chains: Chains, x: np.ndarray, energy: np.ndarray) -> Chains:
-    """With no bias and no history, but with the step sizes that were learned."""
+    """Put the chains at `x` with no bias and no history, but with the steps that they learned."""
     old, keys = chains.state, context.search.generator.integers(2**32, size=(len(x), 2), dtype="u4")
     state = core.begin(
         context.configuration.algorithm,
@@ -90,7 +90,7 @@ def begun_again(context: Context, chains: Chains, x: np.ndarray, energy: np.ndar
 
 
 def tuned(context: Context, chains: Chains, is_quench: bool = False) -> Algorithm:
-    """The algorithm with the settings of this stage."""
+    """Return the algorithm with the settings of this stage."""
     configuration = context.configuration
     algorithm = replace(configuration.algorithm, rates=chains.rates, problem=penalised(context))
     if not configuration.has_own_temperature:
@@ -112,7 +112,7 @@ def penalised(context: Context) -> Problem:
 
 
 def margin(configuration: Configuration, scale: float | None) -> float:
-    """Twice the spread between basins."""
+    """Return how far above the best energy ASAMC may go: twice the spread between basins."""
     return 2 * (scale or 1.0) * configuration.dimension**0.5
 
 
@@ -169,7 +169,7 @@ def lowest(state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compile_ahead(context: Context) -> Callable[[], object]:
-    """A call of no iterations, which only compiles."""
+    """Return a call of no iterations, which only compiles the chains' program."""
     chains = context.search.chains or first(context.configuration, math.inf)
     return idle_call(
         context, _program(context.configuration.is_brief), tuned(context, chains), chains.state
@@ -179,7 +179,8 @@ def compile_ahead(context: Context) -> Callable[[], object]:
 def idle_call(
     context: Context, program: Callable[..., T], constants: object, state: T
 ) -> Callable[[], T]:
-    """It leaves the blocks' threads free, unless a Python objective needs them."""
+    """Return a call of `program` that does nothing. It leaves the blocks' threads free, unless a
+    Python objective needs them."""
     if context.configuration.in_python:
         return functools.partial(on_blocks, context, program, constants, state, np.int32(0))
     placed = next(part for part in context.executor.place(lambda _: constants) if part is not None)

@@ -253,7 +253,7 @@ def _annealed(configuration: Configuration, key: Array, iterations: int) -> Stat
 
     def stage(number: Array, loop: tuple[State, Array]) -> tuple[State, Array]:
         state, scale = loop
-        felt = ladder.felt(configuration, state.energy)
+        felt = ladder.temperature_of(configuration, state.energy)
         scale = jnp.where((number <= quench) & (felt > 0), felt, scale)
         high, low = ladder.ends(configuration, scale)
         cooling = high * (low / high) ** (

@@ -60,7 +60,7 @@ class Population(NamedTuple):
 
 
 def init(surrogate: Surrogate, x: np.ndarray, key: np.ndarray) -> Population:
-    """One chain for each column."""
+    """Start one chain at each column of `x`."""
     infinity, zero = np.full(x.shape[1], np.inf, x.dtype), np.zeros(x.shape[1], "i4")
     theta = np.zeros((LEVELS, len(zero)), x.dtype)
     record = np.zeros((2, surrogate.perturbations or perturbations.COUNT), x.dtype)
@@ -174,7 +174,7 @@ def _judged(
 
 
 def forgetting(chain: Chain, forgets: Array) -> Chain:
-    """It will accept whatever its descent reaches."""
+    """Clear the chain's memory where it `forgets`, so that it accepts its next minimum."""
     infinite = dict.fromkeys(("energy", "lowest", "earlier"), jnp.inf)
     blank = chain._replace(theta=0, hops=0, hops_to_lowest=0, **infinite)
     return either(forgets, blank, chain)

@@ -31,15 +31,15 @@ def spread(energies: Array) -> Array:
     return xp.where(middle > low, (middle - low) / 1.28, xp.where(step < np.inf, step, 0.0))
 
 
-def felt(configuration: Configuration, energies: Array) -> Array:
+def temperature_of(configuration: Configuration, energies: Array) -> Array:
     """The temperature that would explain the spread of these energies; 0 if they have none."""
     return spread(energies) / configuration.dimension**0.5
 
 
 def scale_of_minima(configuration: Configuration, search: Search) -> float | None:
-    """From where random descents ended, if that was at several depths."""
+    """Return the temperature that the ends of random descents show, if their depths differ."""
     depths = _distinct(search, np.sort([end.energy for end in search.ends]))
-    return float(felt(configuration, depths)) if len(depths) >= 4 else None
+    return float(temperature_of(configuration, depths)) if len(depths) >= 4 else None
 
 
 def _distinct(search: Search, energies: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ def _for(kind: Array, values: dict[int, Array], default: Array | float) -> Array
 
 
 def _inside(box: Box, x: Array) -> Array:
-    """What leaves by one wall comes in by the other, so bounded angles behave as angles."""
+    """Wrap what passes one bound in at the other, so that bounded angles behave as angles."""
     width = box.upper - box.lower
     wrapped = x - jnp.floor((x - box.lower) / width) * width
     is_outside = (x < box.lower) | (x > box.upper)

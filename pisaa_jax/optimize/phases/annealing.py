@@ -105,7 +105,9 @@ class Quench(Stages):
         now = _chains(context)
         if self.before is None:
             size = np.abs(now.state.energy[np.isfinite(now.state.energy)]).max(initial=0)
-            temperature = ladder.felt(context.configuration, now.state.energy) or size or 1.0
+            temperature = (
+                ladder.temperature_of(context.configuration, now.state.energy) or size or 1.0
+            )
             context.search.chains = now._replace(temperature=float(temperature) / 10)
         self.before = now.state.energy
 
@@ -131,7 +133,9 @@ class Quench(Stages):
     def end(self, context: Context) -> None:
         now = _chains(context)
         ends = np.append(self.ends, np.minimum(now.state.energy, now.state.chain_best_energy))
-        context.search.scale = float(ladder.felt(context.configuration, ends)) or now.temperature
+        context.search.scale = (
+            float(ladder.temperature_of(context.configuration, ends)) or now.temperature
+        )
         _suggest(context)
 
 

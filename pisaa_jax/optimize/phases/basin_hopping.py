@@ -17,7 +17,7 @@ from pisaa_jax.optimize.state import Context, Phase
 from pisaa_jax.xla.compiling import outermost_jit
 
 POPULATION = 64  # for each block; on an accelerator, one for each of its chains
-MANY_COORDINATES = 100  # beyond these half as many walk, since each needs longer
+MANY_COORDINATES = 100  # beyond these half as many chains hop, since each needs longer
 EARLY, EARLY_STAGE = 1024, 32  # windows in which the scale is checked, and between two checks
 MOST_SCALE = 1.4  # times the temperature that would explain the chains' spread
 OVERRUN = 5  # times its allowance, at most, to get through those windows
@@ -72,7 +72,7 @@ class BasinHopping(Phase):
         return context.progress < 1 and search.scale is not None
 
     def _measure_scale(self, context: Context) -> None:
-        """From the lowest chains alone, since the others may still be caught in clashes."""
+        """Set the temperature by the lowest chains, since the others may still be in clashes."""
         assert self.blocks is not None
         depths = np.sort(np.minimum(self.blocks.each.lowest, self.blocks.lanes.energy), None)
         deviation = (depths[len(depths) // 6] - depths[1]) / 1.2  # if they were normal
@@ -84,7 +84,7 @@ class BasinHopping(Phase):
             context.suggest(x, energy, origin)
 
     def _bests(self, context: Context) -> Iterable[tuple[np.ndarray, float, int]]:
-        """Of each block, in the real problem."""
+        """Return each block's best point, with its energy in the real problem and its origin."""
         assert self.blocks is not None
         surrogate, x, energies = context.configuration.surrogate, self.blocks.x, self.blocks.energy
         if not surrogate.is_exact:

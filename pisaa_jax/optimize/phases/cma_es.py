@@ -15,10 +15,11 @@ GLOBAL_SPREAD = 0.2  # of the box's scale
 LOCAL_SPREAD = 1e-3  # of the point's magnitude
 MOST_SAMPLES, CHEAP_SAMPLES = 2048, 32  # in a generation; the fewest, where overhead is what counts
 FLAT_GENERATIONS = 6  # in which the better half all tie, before it ends
-STAGNANT_WINDOWS = 5
+STAGNANT_WINDOWS = 5  # in which the median energy does not fall, before it ends
 HOPELESS = 0.03  # of the gap to the best known energy: less progress than this in a window
 CONTRACTED = 0.02  # of that gap: a spread of energies that will not close it
-SIGNAL_TO_NOISE = 2.5  # the least spread of energies that still ranks the samples
+SIGNAL_TO_NOISE = 3.375  # the least interquartile range of energies that still ranks the samples
+WIDENING = 0.2  # of the Gaussian's log size, in a generation whose samples cannot be ranked
 
 
 @dataclasses.dataclass
@@ -39,13 +40,12 @@ class Run:
 
 
 def evolved(context: Context, old: Run, to_beat: float, noise: float = 0.0) -> Run:
-    """After one generation. With `noise`, it stays wide enough to feel the slope."""
+    """Return the run one generation on. With `noise`, it stays wide enough to rank its samples."""
     box = context.configuration.box
     dimension = context.configuration.dimension
     run = Run(**vars(old))
-    normals = context.search.generator.standard_normal((run.samples, box.scale.size)) * (
-        box.scale > 0
-    )
+    normals = context.search.generator.standard_normal((run.samples, box.scale.size))
+    normals *= box.scale > 0
     points = cma.ask(box, run.gaussian, normals)
     nearest = box.nearest(points, np)
     energies = context.evaluator.energies(nearest)
@@ -55,13 +55,11 @@ def evolved(context: Context, old: Run, to_beat: float, noise: float = 0.0) -> R
         run.x, run.energy = nearest[energies.argmin()], lowest
     spread = median - lowest if median < math.inf else 0.0
     is_flat = not spread > 4 * context.search.archive.epsilon * abs(lowest)
-    is_drowned = (
-        ordered[3 * run.samples // 4] - ordered[run.samples // 4] < 1.35 * SIGNAL_TO_NOISE * noise
-    )
+    quartiles = ordered[run.samples // 4], ordered[3 * run.samples // 4]
+    is_drowned = quartiles[1] - quartiles[0] < SIGNAL_TO_NOISE * noise
     order = cma.ranking(box, run.gaussian, points, energies, spread)
-    run.gaussian = cma.update(
-        box, run.gaussian, normals[order], dimension, 0.2 if is_flat or is_drowned else -1.0
-    )
+    least_growth = WIDENING if is_flat or is_drowned else -1.0
+    run.gaussian = cma.update(box, run.gaussian, normals[order], dimension, least_growth)
     run.generation, run.flat = run.generation + 1, run.flat + is_flat
     run.level = run.level + 0.3 * (median - run.level) if run.level < math.inf else median
 
@@ -71,10 +69,8 @@ def evolved(context: Context, old: Run, to_beat: float, noise: float = 0.0) -> R
         run.finish = Finish.ABANDONED
     elif run.generation % int(10 + 30 * dimension / run.samples) == 0:
         progress = run.window_level - run.level
-        run.stagnant, run.window_level = (
-            (run.stagnant + 1) * (not progress > 0),
-            min(run.level, run.window_level),
-        )
+        run.stagnant = 0 if progress > 0 else run.stagnant + 1
+        run.window_level = min(run.level, run.window_level)
         widths = np.abs(run.gaussian.factor).max(1) * box.scale
         is_a_point = (widths <= context.search.archive.epsilon * np.abs(run.x)).all()
         if is_a_point or run.stagnant >= STAGNANT_WINDOWS or not np.isfinite(widths).all():
@@ -100,7 +96,7 @@ def fewest_samples(context: Context) -> int:
 
 @dataclasses.dataclass
 class GlobalCMA(Phase):
-    """From random points, with more samples at each restart; and narrower runs in between."""
+    """CMA-ES from random points, with more samples at each restart, as in IPOP-CMA-ES."""
 
     name = "global CMA-ES"
     run: Run | None = None
@@ -151,7 +147,7 @@ class GlobalCMA(Phase):
         return Run(gaussian, self.samples, int(search.new_origins(1)[0]), mean)
 
     def _near_the_best(self, context: Context) -> Run:
-        """For a function that is rugged at small scales too."""
+        """Start a narrow run at the best minimum, for a function that is rugged at small scales."""
         x, _, origins, *_ = context.search.archive.minima[0]
         spread = GLOBAL_SPREAD * 0.1 ** context.search.generator.uniform(1, 3)
         samples = max(fewest_samples(context), self.samples // 2)
@@ -160,7 +156,7 @@ class GlobalCMA(Phase):
 
 @dataclasses.dataclass
 class LocalCMA(Phase):
-    """From a minimum where a descent stalled at a kink or a step."""
+    """CMA-ES from a minimum where a descent stalled at a kink or a step."""
 
     name = "local CMA-ES"
     run: Run | None = None

@@ -1,6 +1,7 @@
 """A global search along one coordinate after another, which solves separable functions.
 
-Each line gets a grid, and then its most promising dips are narrowed down by parabolas.
+Each line gets a grid. Three neighbouring points whose middle is lowest bracket a minimum, and the
+most promising brackets are narrowed down by parabolas.
 """
 
 import dataclasses
@@ -10,12 +11,14 @@ import numpy as np
 from pisaa_jax.optimize.archive import Minimum
 from pisaa_jax.optimize.state import Context, Phase
 
-GRID, DIPS, NARROWINGS = 40, 4, 4
-LINE = GRID + 2 * DIPS * NARROWINGS  # evaluations
+GRID = 40  # points on a line
+BRACKETS, NARROWINGS = 4, 4  # the most that are narrowed on one line, and how often
+LINE = GRID + 2 * BRACKETS * NARROWINGS  # evaluations
 REACH = 3  # scales to each side, where there is no bound
-FEWEST_IN_A_DIP = 8  # workers for each dip, for one wave to narrow it as the parabolas would
+WORKERS_FOR_A_BRACKET = 8  # with so many, one wave of calls narrows it as the parabolas would
 FOCUS = 2.5  # on every other pass the grid is a power of this, to see ripples near the point
-OPTIMISM = 0.5  # a dip that is known only coarsely may go lower than its parabola
+OPTIMISM = 0.5  # a wide bracket may hold a minimum lower than its parabola's
+GOLDEN = 0.38  # of a bracket's wider side, as in a golden-section search
 JUMP = 0.01  # of the scale. Other methods are better at small steps, so those are no gain
 PATIENCE = 2  # lines, to begin with; and as many more for each that gains
 
@@ -59,9 +62,8 @@ class CoordinateSearch(Phase):
         return self.patience > 0 and self.lines < self.most_lines
 
     def end(self, context: Context) -> None:
-        if self.point and self.point.energy < self.start - context.search.archive.tolerance(
-            self.start
-        ):
+        tolerance = context.search.archive.tolerance(self.start)
+        if self.point and self.point.energy < self.start - tolerance:
             context.suggest(self.point.x, self.point.energy, self.point.origins[0])
 
 
@@ -77,18 +79,18 @@ def _lowest_on_line(
     focused = np.where(share < 0.5, low, high) * np.abs(2 * share - 1) ** FOCUS
     new = here + (focused if is_focused else low + (high - low) * share)
     points, energies = point.x[None], np.array([point.energy])
-    at_once = workers if workers >= FEWEST_IN_A_DIP * DIPS else 0
+    at_once = workers if workers >= WORKERS_FOR_A_BRACKET * BRACKETS else 0
     for _ in range(1 + (1 if at_once else NARROWINGS)):
         if new.size:
             rows = box.nearest(np.where(np.arange(point.x.size) == i, new[:, None], point.x), np)
             points = np.vstack([points, rows])
             energies = np.append(energies, context.evaluator.energies(rows))
-        new = _in_the_dips(points[:, i], energies, at_once)
+        new = _narrowing_places(points[:, i], energies, at_once)
     return points[energies.argmin()], float(energies.min())
 
 
-def _in_the_dips(places: np.ndarray, energies: np.ndarray, count: int) -> np.ndarray:
-    """Two new places in each of the dips whose parabolas go lowest, or `count` in all."""
+def _narrowing_places(places: np.ndarray, energies: np.ndarray, count: int) -> np.ndarray:
+    """Return two new places in each bracket whose parabola goes lowest, or `count` in all."""
     order = np.argsort(places)
     places, energies = places[order], energies[order]
     left, right = places[:-2] - places[1:-1], places[2:] - places[1:-1]
@@ -96,11 +98,11 @@ def _in_the_dips(places: np.ndarray, energies: np.ndarray, count: int) -> np.nda
     bend = (rise_right / right - rise_left / left) / (right - left)
     vertex = (right - rise_right / right / bend) / 2
     bottom = energies[1:-1] - bend * (vertex**2 - OPTIMISM * left * right)
-    dips = np.flatnonzero((rise_left >= 0) & (rise_right >= 0) & np.isfinite(bottom))
-    dips = dips[np.argsort(bottom[dips])[:DIPS]]
-    if count and dips.size:
-        share = np.linspace(0, 1, count // dips.size + 1)[1:-1, None]
-        offsets = np.vstack([vertex[dips], left[dips] + share * (right - left)[dips]])
-        return (places[1:-1][dips] + offsets).ravel()
-    wider = np.where(right > -left, right, left)[dips]
-    return np.concatenate([places[1:-1][dips] + vertex[dips], places[1:-1][dips] + 0.38 * wider])
+    best = np.flatnonzero((rise_left >= 0) & (rise_right >= 0) & np.isfinite(bottom))
+    best = best[np.argsort(bottom[best])[:BRACKETS]]
+    if count and best.size:
+        share = np.linspace(0, 1, count // best.size + 1)[1:-1, None]
+        offsets = np.vstack([vertex[best], left[best] + share * (right - left)[best]])
+        return (places[1:-1][best] + offsets).ravel()
+    wider = np.where(right > -left, right, left)[best]
+    return np.concatenate([places[1:-1][best] + vertex[best], places[1:-1][best] + GOLDEN * wider])

@@ -9,12 +9,14 @@ from pisaa_jax.optimize.local import cma
 from pisaa_jax.optimize.phases.cma_es import MOST_SAMPLES, Run, evolved, fewest_samples
 from pisaa_jax.optimize.state import Context, Phase
 
-NOISY_SPREAD = 1e-2  # of the box's scale; the Gaussian then widens until it feels the slope
+NOISY_SPREAD = (
+    1e-2  # of the box's scale; the Gaussian then widens until the noise no longer hides the trend
+)
 
 
 @dataclasses.dataclass
 class Averaging(Phase):
-    """From the best point of a noisy energy, with generations large enough to average the noise."""
+    """CMA-ES from a noisy energy's best point, with generations that average the noise out."""
 
     name = "averaging"
     run: Run | None = None

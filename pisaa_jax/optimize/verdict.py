@@ -17,7 +17,7 @@ FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
 MISFIT = 8  # times as many for a fit that leaves a pattern, which a better minimum may explain
 SIGNIFICANT = 3  # standard errors of the correlation between neighbouring residuals
 MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
-RUGGED = 10  # minima
+RUGGED = 10  # minima of different depths
 QUIET = 2  # the least ratio of the effort so far to that at which the best minimum was found
 TARGET_PATIENCE = 100  # times the first round's effort
 # With no budget, the search gives up after this many evaluations for each coordinate and one more:
@@ -63,7 +63,7 @@ def evidence(search: Search) -> Evidence:
 
 def may_have_funnels(configuration: Configuration, search: Search) -> bool:
     """Whether there are so many minima that CMA-ES must look for a narrow funnel among them."""
-    return len(search.archive.minima) >= RUGGED and configuration.terms is None
+    return len(search.archive.levels()) >= RUGGED and configuration.terms is None
 
 
 def outcome(configuration: Configuration, search: Search, is_doubted: bool = False) -> str | None:

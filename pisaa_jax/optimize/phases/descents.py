@@ -20,6 +20,7 @@ MOST_SIDE_BY_SIDE = 32  # descents, where gradients are by differences
 FIRST_OPERATIONS, FEWEST_FIRST, MOST_FIRST = 1e7, 12, 96
 FIRST_IN_PYTHON = 300  # over the square of the dimension, as steps and their cost both grow with it
 FIRST_STEPS = 1000  # in all; where descents are short, more of them go on until then
+FIRST_HOPS = 4  # for each depth at which a minimum is known
 MOST_ENDS = 256  # of random descents that are kept, to show the function's overall shape
 WINDOW = 10  # steps between two looks at a descent's progress
 RIVALS = 8  # minima this near the top are finished, unless evaluations are scarce
@@ -203,8 +204,10 @@ class Hops(Descents):
     name = "hops"
 
     def still_wanted(self, context: Context) -> float:
-        minima = len(context.search.archive.minima)
-        return minima and _wanted(context, min(first_descents(context), 4 * minima) - self.started)
+        if not context.search.archive.minima:
+            return 0
+        depths = len(context.search.archive.levels()) if context.is_survey else 0
+        return _wanted(context, min(first_descents(context), FIRST_HOPS * depths) - self.started)
 
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return *starts.hops(context, count), np.zeros(count, bool)

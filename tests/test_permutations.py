@@ -12,6 +12,8 @@ import pisaa_jax as pj
 from pisaa_jax.core.random import Random
 from tests.helpers import ROOT, SEED
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def recipe():

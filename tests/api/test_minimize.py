@@ -42,6 +42,7 @@ def test_easy_problem_to_high_precision():
     assert pj.minimize(rosenbrock, Bounds([-5] * 5, 5), seed=SEED).fun < 1e-6
 
 
+@pytest.mark.slow
 def test_rotated_rastrigin_and_a_protein():
     rastrigin = pj.problems.rastrigin(12, shift=True)
     assert pj.minimize(rastrigin, max_evaluations=3e7, target=1e-3, seed=SEED).success

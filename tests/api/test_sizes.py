@@ -77,8 +77,10 @@ def test_a_generous_estimate_refuses_nothing():
     objective = misfit(100_000)
     device = Accelerator(gigabytes=0.9 * 64 * memory.bytes_per_chain(objective) / memory.GIGABYTE)
     memory.require_room(objective, 64, device)
+    t = np.linspace(0, 1, 100_000, dtype=np.float32)
+    unfused = read(lambda p: jnp.sort(p[0] * t)[9], BOUNDS)
     with pytest.raises(MemoryError, match="the GPU has"):
-        memory.require_room(objective, 6400, device)
+        memory.require_room(unfused, 6400, device)
 
 
 @pytest.mark.parametrize(

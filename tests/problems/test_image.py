@@ -39,6 +39,7 @@ def test_trivial_images_stay_as_they_are(observed):
     np.testing.assert_array_equal(result.x, observed)
 
 
+@pytest.mark.slow
 def test_restores_the_example():
     image = pj.problems.image_restoration(pj.problems.example_image(60, 80))
     result = pj.minimize(image, iterations=500, seed=SEED)

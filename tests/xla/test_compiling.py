@@ -114,6 +114,7 @@ def test_without_a_cpu_backend_only_a_python_function_fails_and_says_what_to_set
         pj.minimize(lambda x: x[0] ** 2, [(-1, 2)], workers=map)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("most_traces", "most_maps"), [(4, np.inf), (32, -1)])
 def test_the_programs_of_earlier_objectives_are_let_go(most_traces, most_maps, monkeypatch):
     monkeypatch.setattr(caches, "MOST_TRACES", most_traces)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 
@@ -86,6 +87,7 @@ def test_the_loop_lowers_for_accelerators(name):
 
 
 @pytest.mark.workaround
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="two of the options came later")
 def test_this_jax_knows_the_compiler_options(optimised):
     assert compiling.jit(lambda x: x + 1)(1) == 2  # which drops those that it refuses
     assert compiling.compiler_options().keys() >= compiling.CPU_OPTIONS.keys()

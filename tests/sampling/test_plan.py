@@ -1,6 +1,7 @@
 """The plan, with no runtime: a loop of quotas stands in for it."""
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest

@@ -70,6 +70,10 @@ PARTS = {
         {"phases.cma_es.GlobalCMA._near_the_best": lambda self, now: self._anywhere(now)},
         "fractals",
     ),
+    "Gaussians in other funnels": (
+        {"phases.cma_es.GlobalCMA._in_another_funnel": always(None)},
+        "funnels",
+    ),
     "evolution between good ends": ({"phases.evolution.SPANNED": 0}, "spacecraft"),
     "more agreement for a misfit": ({"verdict.MISFIT": 1}, "peaks"),
     "measuring the resolution": ({"phases.descents._measure_resolution": always(None)}, "roots"),

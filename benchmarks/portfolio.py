@@ -158,6 +158,13 @@ def verdicts(first):
     return _traps(seed for seed in range(250 * first, 250 * first + 24) if seed % 4 != 1)
 
 
+def funnels(first):
+    """Whether a run is right or says that it may not be, however long it takes."""
+    with contextlib.redirect_stdout(None):
+        runs = [traps.judge(seed) for seed in range(248 * first + 11, 248 * first + 108, 4)]
+    return [is_right or has_note for _, is_right, has_note, _ in runs]
+
+
 def ridges(first):
     return _traps(range(400 * first + 1, 400 * first + 25, 4))
 

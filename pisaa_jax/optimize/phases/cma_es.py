@@ -102,6 +102,7 @@ class GlobalCMA(Phase):
     run: Run | None = None
     samples: int = 0
     runs: int = 0
+    tried: tuple[int, ...] = ()  # the origins of the descents that runs have started from
 
     def begin(self, context: Context) -> bool:
         return context.configuration.fits_gaussians and context.progress < 1
@@ -120,15 +121,17 @@ class GlobalCMA(Phase):
             context.suggest(self.run.x, self.run.energy, self.run.origin)
 
     def _restarted(self, context: Context) -> Run:
-        """With a budget, every other run is near the best point. With none, each is independent,
-        since the verdict counts them."""
+        """With no budget, two runs in three try another funnel. With one, every other run is near
+        the best point."""
         self.runs, configuration = self.runs + 1, context.configuration
+        if not context.search.archive.minima:
+            return self._anywhere(context)
+        if configuration.stops_by_itself:
+            run = self._in_another_funnel(context) if self.runs % 3 else None
+            return run or self._anywhere(context)
         # Where evaluations are cheap, the largest Gaussian comes first.
         is_due = self.runs > 1 if configuration.is_low_budget else self.samples >= MOST_SAMPLES
-        is_near = is_due and self.runs % 2 == 1 and not configuration.stops_by_itself
-        if is_near and context.search.archive.minima:
-            return self._near_the_best(context)
-        return self._anywhere(context)
+        return self._near_the_best(context) if is_due and self.runs % 2 else self._anywhere(context)
 
     def _anywhere(self, context: Context) -> Run:
         configuration, search = context.configuration, context.search
@@ -145,6 +148,22 @@ class GlobalCMA(Phase):
         middle = np.where(np.isfinite(box.upper - box.lower), (box.lower + box.upper) / 2, mean)
         gaussian = cma.init(middle + 0.8 * (mean - middle), GLOBAL_SPREAD)
         return Run(gaussian, self.samples, int(search.new_origins(1)[0]), mean)
+
+    def _in_another_funnel(self, context: Context) -> Run | None:
+        """Wide Gaussians all end in the widest funnel. So start from the end of a descent that is
+        low for its distance from the best minimum."""
+        box, best = context.configuration.box, context.search.archive.minima[0]
+        ends = [end for end in context.search.ends if end.origins[0] not in self.tried]
+        if not ends:
+            return None
+        squares = np.sum(box.displacement(np.array([end.x for end in ends]), best.x, np) ** 2, 1)
+        slopes = (np.array([end.energy for end in ends]) - best.energy) / squares
+        is_far = squares >= max(np.median(squares), GLOBAL_SPREAD**2)
+        if not is_far.any():
+            return None
+        x, _, origins, *_ = ends[np.where(is_far, slopes, np.inf).argmin()]
+        self.tried += origins
+        return Run(cma.init(x, GLOBAL_SPREAD / 3), 2 * fewest_samples(context), origins[0], x)
 
     def _near_the_best(self, context: Context) -> Run:
         """Start a narrow run at the best minimum, for a function that is rugged at small scales."""

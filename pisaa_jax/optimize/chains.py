@@ -15,13 +15,12 @@ from pisaa_jax.core.algorithm import Algorithm
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
-from pisaa_jax.core.state import LAP, State
-from pisaa_jax.core.step import choose_move
+from pisaa_jax.core.state import State
 from pisaa_jax.optimize import starts
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.phases.start import MOST_DRAWS, first_energies
 from pisaa_jax.optimize.state import Chains, Context
-from pisaa_jax.runtime.plan import Budget
+from pisaa_jax.runtime.plan import Budget, iterations_within
 from pisaa_jax.xla.compiling import outermost_jit
 
 T = TypeVar("T")
@@ -121,27 +120,19 @@ def advance(context: Context, algorithm: Algorithm, until: Budget) -> bool:
     configuration, search, evaluator = context.configuration, context.search, context.evaluator
     chains, wanted, left = search.chains, until.minus(context.used), context.left
     assert chains is not None
-    costs = configuration.move_costs
     evaluations = min(
         wanted.evaluations, context.pause - evaluator.spent, context.affordable(wanted)
     )
-    most = min(
-        math.ceil(min(wanted.iterations, LONGEST_CALL)),
-        left.iterations,
-        1 + max(evaluations, 0) / costs.min(),
-    )
-    turns = (int(chains.state.iteration[0]) + np.arange(max(0, int(most)))) % LAP
-    spent = np.cumsum(costs[choose_move(np.asarray(algorithm.rates), turns)])
-    count = min(int(np.sum(spent <= left.evaluations)), 1 + int(np.sum(spent < evaluations)))
+    most = min(math.ceil(min(wanted.iterations, LONGEST_CALL)), left.iterations)
+    given = configuration.move_costs, algorithm.rates, int(chains.state.iteration[0])
+    count, cost = iterations_within(*given, most, left.evaluations, max(evaluations, 0))
     if count == 0:
         return False
     state = on_blocks(
         context, _program(configuration.is_brief), algorithm, chains.state, np.int32(count)
     )
-    search.iterations, evaluator.spent = (
-        search.iterations + count,
-        evaluator.spent + int(spent[count - 1]),
-    )
+    search.iterations += count
+    evaluator.spent += cost
     # The loop counts in 32 bits. Its sum of distances stays there, or pauses would round it.
     counts = np.sum(state.counts[:3], axis=1, dtype=int)
     zeros = np.zeros_like(state.counts.proposed)

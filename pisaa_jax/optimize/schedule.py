@@ -2,8 +2,8 @@
 
 A search goes in rounds, each as long as all before it. In a round, every explorer that has joined
 gets a share in proportion to its weight, and a descent then polishes what it found. One rule moves
-effort: the explorer that last lowered the best minimum in a round has
-`LEAD` times its weight in the next.
+effort: the explorer that last lowered the best minimum in a round has `LEAD` times its weight in
+the next.
 """
 
 import math
@@ -53,12 +53,8 @@ LEAD = 4.0
 
 SURVEY: Queue = [(Multistart, 1.0), (Topography, 1.0), (Hops, 1.0)]  # each runs a fixed count
 FINISH: Queue = [(Polish, 0), (LocalCMA, 0), (Polish, 0), (Refinement, 0)]
-FINISHING: tuple[type[Phase], ...] = (
-    Polish,
-    LocalCMA,
-    Refinement,
-    Estimate,
-)  # these may use the reserve
+# These may use the reserve.
+FINISHING: tuple[type[Phase], ...] = (Polish, LocalCMA, Refinement, Estimate)
 ON_DEVICE: tuple[type[Phase], ...] = (Quench, Anneal, OwnAnneal, BasinHopping)
 OTHERS: tuple[type[Phase], ...] = (Start, NoiseTest, RaisePenalties, Averaging)
 PHASES = {row.phase.name: row.phase for row in EXPLORERS}

@@ -47,9 +47,8 @@ class Quota(NamedTuple):
     chunk: float = math.inf  # return after about this many more evaluations, having done something
     horizon: float = math.inf  # the evaluations by `max_time`, if this activity went on until then
     time_used: float = 0.0  # the share of `max_time` gone, not counting the first compilation
-    time_over_startup: float = (
-        math.inf
-    )  # how often the first compilation fits into the rest of `max_time`
+    # How often the first compilation fits into the rest of `max_time`.
+    time_over_startup: float = math.inf
     seconds_left: float = math.inf
     pace: float = math.inf  # seconds for an evaluation of this activity, once that is known
 

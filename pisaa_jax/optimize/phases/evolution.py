@@ -68,11 +68,8 @@ class Evolution(Phase):
         return int(share * luck * each * context.configuration.dimension / POPULATION)
 
     def _drawn(self, context: Context) -> Population:
-        configuration, search, box = (
-            context.configuration,
-            context.search,
-            context.configuration.box,
-        )
+        configuration, box = context.configuration, context.configuration.box
+        search = context.search
         generator, count = search.generator, max(POPULATION, configuration.workers)
         if self.runs < FIRST_RUNS or len(self.ends) < 2 or generator.random() > SPANNED:
             x, origin = starts.uniform(configuration, generator, count), search.new_origins(1)[0]

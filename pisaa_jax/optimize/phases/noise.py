@@ -9,9 +9,7 @@ from pisaa_jax.optimize.local import cma
 from pisaa_jax.optimize.phases.cma_es import MOST_SAMPLES, Run, evolved, fewest_samples
 from pisaa_jax.optimize.state import Context, Phase
 
-NOISY_SPREAD = (
-    1e-2  # of the box's scale; the Gaussian then widens until the noise no longer hides the trend
-)
+NOISY_SPREAD = 1e-2  # of the box's scale; it then widens until the noise no longer hides the trend
 
 
 @dataclasses.dataclass

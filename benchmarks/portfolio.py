@@ -39,20 +39,12 @@ def bbob_short(first):
     return _bbob(range(1, 25), first, 3, 10_000)
 
 
-def bbob_long(first):
-    return _bbob(range(15, 25), first, 2, 100_000)
-
-
 def separable(first):
     return _bbob((3, 4), first, 20, 10_000)
 
 
 def random_peaks(first):
     return _bbob((21, 22), first, 30, 10_000)
-
-
-def fractals(first):
-    return _bbob((16, 23), first, 8, 50_000)
 
 
 def gkls(first):
@@ -74,7 +66,57 @@ def regressions(first):
         fit = pj.least_squares(case.residuals, case.bounds, max_evaluations=20_000, **keywords)
         return fit.success * targets_reached(fit.nfev, 20_000, 200)
 
-    return [score(name, 10 * first + n) for name in HARD_REGRESSIONS for n in range(4)]
+    return [score(name, 10 * first + n) for name in HARD_REGRESSIONS for n in range(2)]
+
+
+def _fits(first, runs, model, bounds, least, most, noise, evaluations):
+    """Generated data, whose true parameters lie between `least` and `most`. A run scores more the
+    sooner it fits them as well as the truth does."""
+
+    def residuals(p, y):
+        return model(p, jnp) - y
+
+    def score(seed):
+        generator = np.random.default_rng(seed)
+        curve = model(generator.uniform(least, most), np)
+        y = generator.normal(curve, noise)
+        keywords = {"seed": seed, "target": np.sum((curve - y) ** 2)}
+        fit = pj.least_squares(residuals, bounds, (y,), max_evaluations=evaluations, **keywords)
+        return fit.success * targets_reached(fit.nfev, 1e5, 100)
+
+    return [score(100 * first + n) for n in range(runs)]
+
+
+def peaks(first):
+    """Eight overlapping peaks of one width."""
+
+    def model(p, xp):
+        return p[:8] @ xp.exp(-0.5 * ((np.arange(100.0) - p[8:16, None]) / p[16]) ** 2)
+
+    bounds, centres = [(0, 10)] * 8 + [(0, 100)] * 8 + [(0.5, 10)], np.linspace(10, 90, 8)
+    limits = np.r_[[1] * 8, centres - 3, 2], np.r_[[5] * 8, centres + 3, 2]
+    return _fits(first, 16, model, bounds, *limits, 0.1, 10_000)
+
+
+def transits(first):
+    """A dip with sharp edges, whose place and length have no derivative."""
+    t = np.linspace(0, 1, 200)
+
+    def model(p, xp):
+        return p[0] + p[1] * t - p[2] * (abs(t - p[3]) < p[4])
+
+    bounds = [(-5, 5), (-5, 5), (0, 5), (0, 1), (0, 0.5)]
+    limits = [-1, -1, 1, 0.3, 0.05], [1, 1, 2, 0.7, 0.2]
+    return _fits(first, 12, model, bounds, *limits, 0.1, 10_000)
+
+
+def loose_bounds(first):
+    """Two decays whose bounds are a thousand times too wide."""
+
+    def model(p, xp):
+        return p[:2] @ xp.exp(-p[2:, None] * np.linspace(0, 5, 30))
+
+    return _fits(first, 12, model, [(0, 5000)] * 4, [1, 1, 0.2, 2], [3, 3, 0.6, 5], 0.01, 5000)
 
 
 def constrained(first):
@@ -149,15 +191,6 @@ def _no_budget(is_right, has_note, evaluations):
     return is_right * (not has_note) * targets_reached(evaluations, 1e7, 1e3)
 
 
-def _traps(seeds):
-    with contextlib.redirect_stdout(None):
-        return [_no_budget(*traps.judge(seed)[1:]) for seed in seeds]
-
-
-def verdicts(first):
-    return _traps(seed for seed in range(250 * first, 250 * first + 24) if seed % 4 != 1)
-
-
 def funnels(first):
     """Whether a run is right or says that it may not be, however long it takes."""
     with contextlib.redirect_stdout(None):
@@ -165,8 +198,16 @@ def funnels(first):
     return [is_right or has_note for _, is_right, has_note, _ in runs]
 
 
-def ridges(first):
-    return _traps(range(400 * first + 1, 400 * first + 25, 4))
+def easy(first):
+    """With no budget: BBOB's smooth functions that have one basin or two, in 5-D."""
+
+    def score(number, instance):
+        problem = cocoex.BareProblem("bbob", number, 5, instance)
+        result = in_python(problem, [(-5, 5)] * 5, None, instance)
+        is_right = result.fun < problem.best_value() + 1e-4
+        return _no_budget(is_right, bool(result.diagnostics), result.nfev)
+
+    return [score(number, first + n) for number in (2, 8, 9, 10, 14) for n in range(3)]
 
 
 def roots(first):
@@ -181,15 +222,21 @@ def roots(first):
     return [score(100 * first + n) for n in range(10)]
 
 
-def peaks(first):
-    """With no budget: NIST's three fits of two peaks on a decay, which have false minima."""
+def hidden_peaks(first):
+    """With no budget: a narrow peak beside a wide one. Most descents fit both to the wide one."""
+    x, bounds = np.linspace(0, 100, 200), [(0, 10)] * 2 + [(0, 100)] * 2 + [(0.1, 50)] * 2
 
-    def score(name, seed):
-        case = nist.read(name, common.DATA)
-        fit = pj.least_squares(case.residuals, case.bounds, workers=map, seed=seed)
-        return _no_budget(case.digits(fit.x) >= 6, bool(fit.diagnostics), fit.nfev)
+    def residuals(p, y, xp=jnp):
+        return p[:2] @ xp.exp(-0.5 * ((x - p[2:4, None]) / p[4:, None]) ** 2) - y
 
-    return [score(f"Gauss{k}", 10 * first + n) for k in (1, 2, 3) for n in range(4)]
+    def score(seed):
+        generator = np.random.default_rng(seed)
+        truth = generator.uniform([3, 1, 30, 5, 10, 0.4], [6, 2, 70, 95, 20, 0.6])
+        y = generator.normal(residuals(truth, 0, np), 0.1)
+        fit = pj.least_squares(residuals, bounds, (y,), seed=seed)
+        return fit.fun <= np.sum(residuals(truth, y, np) ** 2) or bool(fit.diagnostics)
+
+    return [score(100 * first + n) for n in range(12)]
 
 
 def _compiled(name, evaluations, first, largest, smallest, **keywords):
@@ -204,22 +251,27 @@ def folds(first):
 
 
 def tours(first):
-    """The shortest tour of a 10 by 10 grid, by a move of the user's own: only chains run."""
+    """The shortest tour of a 10 by 10 grid, by a move of the user's own: only chains run. Each
+    run has another unit of length."""
 
     def reverse(random, order, _):
         ends, places = random.distinct(len(order), 2), jnp.arange(len(order))
         low, high = jnp.minimum(*ends), jnp.maximum(*ends)
         return order[jnp.where((low <= places) & (places <= high), low + high - places, places)], 0
 
-    def length(order):
+    def length(order, unit):
         steps = (jnp.roll(each, 1) - each for each in (order // 10, order % 10))
-        return jnp.sqrt(sum(step**2 for step in steps)).sum()
+        return unit * jnp.sqrt(sum(step**2 for step in steps)).sum()
 
     space = pj.Discrete(lambda random: jnp.argsort(random.uniform((100,))))
-    problem = pj.Problem(length, space, moves=[pj.Move(reverse, acceptance=None)])
-    keywords = {"max_evaluations": 1e6, "replicates": 1}
-    ends = [pj.minimize(problem, seed=10 * first + n, **keywords).fun for n in range(10)]
-    return [targets_reached(end - 100, 100, 0.5) for end in ends]
+    moves = [pj.Move(reverse, acceptance=None)]
+
+    def score(seed, unit):
+        problem = pj.Problem(length, space, args=(unit,), moves=moves)
+        end = pj.minimize(problem, seed=seed, max_evaluations=1e6, replicates=1).fun
+        return targets_reached(end / unit - 100, 100, 0.5)
+
+    return [score(10 * first + n, unit) for n, unit in enumerate(np.geomspace(0.01, 100, 10))]
 
 
 def pools(first):

@@ -98,7 +98,6 @@ WORKAROUNDS = {
     "padding": ("55-mer", "valley"),
     "sines": ("Rastrigin", "wave"),
     "sums": ("Rosenbrock",),
-    "fused sums": ("descents", "55-mer"),
     "cumsum": ("linkage",),
     "fixed indices": ("cluster",),
     "shared gathers": ("cluster",),

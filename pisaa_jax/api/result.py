@@ -52,7 +52,7 @@ class Result(Summary):
         statistics: `theta`, `visits` and `desired` by subregion; `moves`, `proposed` and
             `accepted` by move; and the count of `invalid` values.
         minima: The distinct minima, lowest first: their `x` and `fun`, and the `hits` of
-            independent searches. At most 64 are kept.
+            independent searches. At most 1,000 are kept.
         constraint_violation: The largest, in its constraint's own units.
         covariance: Of the parameters of `least_squares`, in the order written; otherwise None.
 

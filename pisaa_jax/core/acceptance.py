@@ -12,7 +12,7 @@ from pisaa_jax.core.move import Proposal
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.step_context import Chains, StepContext
 from pisaa_jax.core.weights import add_exactly
-from pisaa_jax.xla.compiling import store, total
+from pisaa_jax.xla.compiling import store
 
 # From the lanes' own log ratios and proposed energies to the log ratios of joint moves.
 Coupling = Callable[[Array, Array], Array]
@@ -70,7 +70,7 @@ def settle(
         chains = remember(lanes, chains, x, energy)
         new_x = lanes.where(accepted, x, chains.x)
         if context.measures_travel and isinstance(space, Box):
-            distance = lanes.map(lambda a, b: total(space.displacement(a, b) ** 2))
+            distance = lanes.map(lambda a, b: jnp.sum(space.displacement(a, b) ** 2))
             travel = jnp.where(accepted, distance(x, chains.x), 0.0)
     chains = chains._replace(
         x=new_x,

@@ -9,7 +9,6 @@ from jax import Array
 
 from pisaa_jax.core.pytree import close, pytree, replace, static
 from pisaa_jax.core.random import Random
-from pisaa_jax.xla.compiling import total
 from pisaa_jax.xla.jaxprs import is_traced
 
 
@@ -118,7 +117,7 @@ class Box:
         if not self.has_bounds:
             return nearest, jnp.array(True)
         beyond = jnp.abs(x - nearest)
-        return nearest, total(
+        return nearest, jnp.sum(
             jnp.where(self.periodic, 0, beyond) if self.has_periods else beyond
         ) == 0
 

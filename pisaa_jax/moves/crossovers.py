@@ -10,7 +10,7 @@ from pisaa_jax.core.checks import whole_number
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
-from pisaa_jax.xla.compiling import store, total
+from pisaa_jax.xla.compiling import store
 
 WHOLE_DIFFERENCE_RATE = 0.1
 
@@ -54,7 +54,7 @@ def _k_point_crossover(random: Random, x: Array, context: Context, k: int) -> Pr
 def _snooker(random: Random, x: Array, context: Context) -> Proposal:
     space, noise = context.problem.space, random.normal()
     away = space.displacement(x, context.partners[0])
-    stretch = store(context.step * noise / jnp.sqrt(total(away**2)))
+    stretch = store(context.step * noise / jnp.sqrt(jnp.sum(away**2)))
     # Shells around the partner grow as radius ** (d - 1). The paper leaves this factor out.
     dimension = jnp.sum(space.scale > 0, dtype=x.dtype)
     log_correction = (dimension - 1) * jnp.log(jnp.abs(1 + stretch))
@@ -63,7 +63,7 @@ def _snooker(random: Random, x: Array, context: Context) -> Proposal:
         # Past half a period, the way back would follow another line.
         reach = jnp.where(space.periodic, (space.upper - space.lower) / 2, jnp.inf)
         beyond = jnp.abs(store(1 + stretch) * away * space.scale) > reach
-        reversible &= total(store(jnp.where(beyond, 1.0, 0.0))) == 0
+        reversible &= jnp.sum(store(jnp.where(beyond, 1.0, 0.0))) == 0
     moved = x + store(jnp.where(reversible, stretch, 0.0)) * away * space.scale
     return Proposal(moved, jnp.where(reversible, log_correction, -jnp.inf), noise=noise)
 

@@ -9,7 +9,7 @@ from jax import Array
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
-from pisaa_jax.xla.compiling import lookup, store, total
+from pisaa_jax.xla.compiling import lookup, store
 
 
 class Funnels(NamedTuple):
@@ -31,4 +31,4 @@ def _dilate(random: Random, x: Array, context: Context, funnels: Funnels) -> Pro
     chosen, time = store((random.integer(len(funnels.centres)), context.step * random.normal()))
     centre, axes, duals, powers, shift = (lookup(part, chosen) for part in funnels)
     growth = store(jnp.sum(duals * (x - centre)[None], axis=1) * jnp.expm1(time * powers))
-    return Proposal(x + jnp.sum(axes * growth[None], axis=1) + time * shift, time * total(powers))
+    return Proposal(x + jnp.sum(axes * growth[None], axis=1) + time * shift, time * jnp.sum(powers))

@@ -12,7 +12,6 @@ from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.step_context import Chains, StepContext
-from pisaa_jax.xla.compiling import total
 
 
 def hamiltonian(steps: int = 32, step: float = 0.003) -> Move:
@@ -45,7 +44,7 @@ def _trajectory(context: StepContext, chains: Chains, steps: Any) -> Proposal:
         return x, momentum - step * jnp.where(jnp.isfinite(force), force, 0.0)
 
     def kinetic(momentum: Array) -> Array:
-        return total(momentum**2) / 2
+        return jnp.sum(momentum**2) / 2
 
     start, step = each(launch)(context.words, context.step)
 

@@ -10,7 +10,7 @@ from jax import Array
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
-from pisaa_jax.xla.compiling import lookup, store, total
+from pisaa_jax.xla.compiling import lookup, store
 
 # Or the dimension if that is more: else the radius would vary far more than a Gaussian's does.
 DEGREES_OF_FREEDOM = 8
@@ -69,7 +69,7 @@ def _jump(random: Random, x: Array, context: Context, mixture: Mixture) -> Propo
         return jax.nn.logsumexp(store(mixture.log_heights - (freedom + dimension) / 2 * spread))
 
     component = store(_choose(random, mixture.weights))
-    chi_squared = total(random.normal((freedom,)) ** 2)
+    chi_squared = jnp.sum(random.normal((freedom,)) ** 2)
     noise = jnp.where(free, random.normal(x.shape), 0.0) * jnp.sqrt(freedom / chi_squared)
     offset = store(jnp.sum(lookup(mixture.factors, component) * store(noise)[None], axis=1))
     new = store(jnp.where(free, lookup(mixture.means, component) + offset, x))
@@ -87,7 +87,7 @@ def _redraw(random: Random, x: Array, context: Context, marginals: Marginals) ->
         low, high = (lookup(marginals.edges, (coordinate, index + side)) for side in (0, 1))
         return low, high - low
 
-    old = total(jnp.where(chosen, x, 0.0))
+    old = jnp.sum(jnp.where(chosen, x, 0.0))
     old_low, old_width = bin_at(jnp.sum(edges[1:-1] <= old, dtype="i4"))
     low, width = bin_at(random.integer(bins))
     # There is no way back to a point beyond the histogram, nor out of a bin of no width.

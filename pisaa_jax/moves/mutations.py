@@ -10,7 +10,7 @@ from pisaa_jax.core.checks import finite_number, whole_number
 from pisaa_jax.core.move import Context, Move, Proposal
 from pisaa_jax.core.pytree import close
 from pisaa_jax.core.random import Random
-from pisaa_jax.xla.compiling import store, total
+from pisaa_jax.xla.compiling import store
 
 SHORTEST_LEAP = 1e-3
 
@@ -55,7 +55,7 @@ def _metropolis(random: Random, x: Array, context: Context) -> Proposal:
 
 def _hit_and_run(random: Random, x: Array, context: Context) -> Proposal:
     space, direction, noise = context.problem.space, random.normal(x.shape), random.normal()
-    length = store(context.step * noise / jnp.sqrt(total(direction**2)))
+    length = store(context.step * noise / jnp.sqrt(jnp.sum(direction**2)))
     return Proposal(x + length * direction * space.scale, noise=noise)
 
 

@@ -24,6 +24,7 @@ Program = Callable[[Problem, Array], tuple[Array, ...]]
 
 # A compiled program takes a fixed number of points: as many as make its call's fixed cost small.
 CALL_OPERATIONS, MOST_POINTS, MOST_DESCENTS = 2**21, 256, 64
+JACOBIAN_OPERATIONS = 2**20  # likewise, for the derivatives of residuals and constraints
 LOOP_OPERATIONS = 2**16  # a guess, for a function with a loop
 FEWEST_POINTS, ROOMY_OPERATIONS = 16, 2**25  # to fill vector registers, if memory allows
 # Until a run has done this much, optimising a program would take longer than it saves.
@@ -77,7 +78,9 @@ class Evaluator:
     def side_by_side(self) -> int:
         """The descents that should step together."""
         is_threaded = self.derivative_operations * self._descents >= THREADED_OPERATIONS
-        count = self._width(self.derivative_operations, MOST_DESCENTS)
+        # NumPy's overhead on a step with a Jacobian is several calls' worth, so more share it.
+        each_step = CALL_OPERATIONS * (1 if self.terms is None else 8)
+        count = self._width(self.derivative_operations, MOST_DESCENTS, each_step)
         return count * (min(len(self._placed), 8) if is_threaded else 1)
 
     def energies(self, points: np.ndarray) -> np.ndarray:
@@ -129,7 +132,11 @@ class Evaluator:
     @property
     def _descents(self) -> int:
         """In one call. Fewer than step together, or the last few would pay for a full batch."""
-        return self._width(self.derivative_operations, MOST_DESCENTS, CALL_OPERATIONS / 16)
+        width = self._width(self.derivative_operations, MOST_DESCENTS, CALL_OPERATIONS / 16)
+        if self.terms is None:
+            return width
+        # A Jacobian fills the vector registers by itself, so a large one needs no company.
+        return min(width, 2 ** int(math.log2(1 + JACOBIAN_OPERATIONS / self.derivative_operations)))
 
     def _width(self, operations: float, most: int, each_call: float = CALL_OPERATIONS) -> int:
         fewest = min(FEWEST_POINTS, ROOMY_OPERATIONS / operations)

@@ -24,7 +24,7 @@ from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import State
 from pisaa_jax.core.step import choose_move
 from pisaa_jax.objective import evaluator
-from pisaa_jax.optimize import ladder, penalties, starts
+from pisaa_jax.optimize import ladder, penalties
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.local import cma, differences, sqp
 from pisaa_jax.optimize.local.arrays import either, epsilon
@@ -35,6 +35,7 @@ from pisaa_jax.xla.jaxprs import is_traced
 
 LANES = 16
 FEW_COORDINATES = 6  # with more, random points are too far apart for screening to show much
+SHORTEST_HOP = 0.01  # of the way to a random point; half of all hops go the whole way
 FIRST_POINTS = 32  # that set the penalties
 # Of the budget, with many coordinates:
 CMA_SHARE, CHAINS_SHARE = 0.3, 0.4
@@ -184,7 +185,7 @@ def _screened(
     (lanes, size), problem = x.shape, configuration.algorithm.problem
     drawn, x = _uniform(configuration, random, count * lanes), jnp.tile(x, (count, 1))
     luck = random.uniform(x.shape)
-    way = jnp.minimum(starts.SHORTEST_HOP ** (1 - 2 * random.uniform((len(x), 1))), 1.0)
+    way = jnp.minimum(SHORTEST_HOP ** (1 - 2 * random.uniform((len(x), 1))), 1.0)
     moves = luck <= jnp.maximum(1 / configuration.dimension, luck.min(1, keepdims=True))
     # The nearest hops would always be the lowest, and lead back to the same minimum.
     points = jnp.where(hops, x + moves * jnp.tile(way[:lanes], (count, 1)) * (drawn - x), drawn)

@@ -11,7 +11,6 @@ from pisaa_jax.optimize import programs, schedule, storing, verdict
 from pisaa_jax.optimize.archive import Archive
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.phases.annealing import OwnAnneal, Refinement
-from pisaa_jax.optimize.phases.descents import Polish
 from pisaa_jax.optimize.phases.start import NoiseTest, Start
 from pisaa_jax.optimize.state import NOTHING, Context, Refine, Search
 from pisaa_jax.runtime.clock import should_pause
@@ -138,7 +137,7 @@ class Searcher:
         self._fit_round(context, effort)
         has_chains = self._ready.chains and (self.configuration.wants_chains or not search.is_tail)
         phases = schedule.phases(context, has_chains, self._ready.hopping)
-        search.queue, search.leader = tuple((phase.name, weight) for phase, weight in phases), None
+        search.queue = tuple((phase.name, weight) for phase, weight in phases)
 
     def _fit_round(self, context: Context, effort: Budget) -> None:
         """Stretch the last round to fit, since one long anneal is worth more than two short."""
@@ -174,9 +173,7 @@ class Searcher:
         return verdict.outcome(self.configuration, search, verdict.is_misfit(context))
 
     def _open_phase(self, context: Context, quota: Quota) -> None:
-        search, (name, weight) = context.search, context.search.queue[0]
-        if name != Polish.name:  # whose gains go to the explorer before it
-            search.explorer = name if weight else None
+        search, (name, _) = context.search, context.search.queue[0]
         search.allowance, search.used = schedule.allowance(context), NOTHING
         context, phase = self._context(search, quota), search.phases.get(name)
         phase = phase or schedule.PHASES[name]()

@@ -1,22 +1,20 @@
 """Which phases run, in what order, and with what share of the effort.
 
 A search goes in rounds, each as long as all before it. In a round, every explorer that has joined
-gets a share in proportion to its weight, and a descent then polishes what it found. One rule moves
-effort: the explorer that last lowered the best minimum in a round has `LEAD` times its weight in
-the next.
+gets a share in proportion to its weight, and a descent then polishes what it found. What an
+explorer leaves unspent goes to those after it.
 """
 
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pisaa_jax.optimize.local import cma
 from pisaa_jax.optimize.penalties import RaisePenalties
 from pisaa_jax.optimize.phases.annealing import QUENCHED, Anneal, OwnAnneal, Quench, Refinement
 from pisaa_jax.optimize.phases.basin_hopping import BasinHopping
-from pisaa_jax.optimize.phases.cma_es import GlobalCMA, LocalCMA, fewest_samples
+from pisaa_jax.optimize.phases.cma_es import GlobalCMA
 from pisaa_jax.optimize.phases.coordinate_search import CoordinateSearch
-from pisaa_jax.optimize.phases.descents import Hops, Multistart, Polish
+from pisaa_jax.optimize.phases.descents import Multistart, Polish
 from pisaa_jax.optimize.phases.evolution import Evolution
 from pisaa_jax.optimize.phases.noise import Averaging, Estimate
 from pisaa_jax.optimize.phases.start import NoiseTest, Start
@@ -31,9 +29,9 @@ class Explorer(NamedTuple):
     """A row of the schedule: a phase on the host, with its weight in each kind of search."""
 
     phase: type[Phase]
-    with_budget: float | None  # None where it does not run
+    with_budget: float
     without_budget: float  # where descents are the evidence that ends the search
-    in_a_fit: float | None
+    in_a_fit: float | None  # None where it does not run
     joins: Callable[[int], float] = lambda dimension: 0  # after this many evaluations
     leaves: float = math.inf
 
@@ -44,17 +42,15 @@ EXPLORERS = (
     Explorer(Multistart, 0.2, 0.3, 1.0),
     # A sample shows basins only once it has a few points along each axis.
     Explorer(Topography, 4.0, 1.0, 0.3, lambda dimension: 50 * 3 ** min(dimension, 20), LONG_RUN),
-    Explorer(Hops, None, 0.3, 1.0),
-    Explorer(GlobalCMA, 0.8, 1.5, None),
+    Explorer(GlobalCMA, 0.8, 1.5, 1.0),
     Explorer(Evolution, 4.0, 1.5, None, lambda dimension: max(LONG_RUN, 5000 * dimension)),
 )
 HOPPING_WEIGHT, QUENCH_WEIGHT, ANNEAL_WEIGHT = 16.0, 0.75, 3.0  # of the phases on the device
-LEAD = 4.0
 
-SURVEY: Queue = [(Multistart, 1.0), (Topography, 1.0), (Hops, 1.0)]  # each runs a fixed count
-FINISH: Queue = [(Polish, 0), (LocalCMA, 0), (Polish, 0), (Refinement, 0)]
+SURVEY: Queue = [(Multistart, 1.0), (Topography, 1.0)]  # each runs a fixed count
+FINISH: Queue = [(Polish, 0), (Refinement, 0)]
 # These may use the reserve.
-FINISHING: tuple[type[Phase], ...] = (Polish, LocalCMA, Refinement, Estimate)
+FINISHING: tuple[type[Phase], ...] = (Polish, Refinement, Estimate)
 ON_DEVICE: tuple[type[Phase], ...] = (Quench, Anneal, OwnAnneal, BasinHopping)
 OTHERS: tuple[type[Phase], ...] = (Start, NoiseTest, RaisePenalties, Averaging)
 PHASES = {row.phase.name: row.phase for row in EXPLORERS}
@@ -90,7 +86,7 @@ def phases(context: Context, has_chains: bool, has_hopping: bool) -> Queue:
     explorers = SURVEY if context.is_survey else _on_host(context, has_chains)
     # Basin hopping comes before the anneal, because it measures the temperature better.
     for phase, weight in explorers + hopping + anneal:
-        queue += [(Polish, 0), (phase, weight * (LEAD if phase.name == search.leader else 1))]
+        queue += [(Polish, 0), (phase, weight)]
     return queue + FINISH
 
 
@@ -104,8 +100,8 @@ def _on_host(context: Context, has_chains: bool) -> Queue:
         speed = operations / (operations + HOST_OPERATIONS)
     queue = []
     for row in EXPLORERS:
-        weight = row.without_budget if configuration.stops_by_itself else row.with_budget
-        weight = row.in_a_fit if configuration.is_fit else weight
+        usual = row.without_budget if configuration.stops_by_itself else row.with_budget
+        weight = row.in_a_fit if configuration.is_fit else usual
         if weight is not None and row.joins(configuration.dimension) <= work < row.leaves:
             queue.append((row.phase, speed * weight))
     return queue
@@ -160,11 +156,6 @@ def allowance(context: Context) -> Budget:
     share = search.unspent.times(weight / sum(w for _, w in search.queue)) if weight else Budget()
     if name == Polish.name:
         return effort.times(1 / 4)._replace(iterations=math.inf)
-    if name == LocalCMA.name and configuration.fits_gaussians:
-        most: float = 6 * fewest_samples(context) * cma.generations(configuration.dimension)
-        if configuration.is_scarce:
-            most = min(most, effort.evaluations / 2)
-        return Budget(math.inf, most, effort.seconds / 3)
     if name == Quench.name:  # chains that are stopped on their way down give too high a scale
         chains, size = max(configuration.chains, QUENCHED), min(configuration.dimension, 100)
         fifth = left.times(1 / 5)

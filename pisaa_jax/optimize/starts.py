@@ -3,10 +3,8 @@
 import numpy as np
 
 from pisaa_jax.optimize.configuration import Configuration
-from pisaa_jax.optimize.state import Context
 
 DECADES = 3  # towards zero, since bounds are often far wider than the answer is large
-SHORTEST_HOP = 0.01  # of the way to a random point; half of all hops go the whole way
 
 
 def uniform(configuration: Configuration, generator: np.random.Generator, count: int) -> np.ndarray:
@@ -26,25 +24,6 @@ def over_decades(
     zero = np.clip(0.0, box.lower, box.upper)
     shrinks = np.isfinite(box.upper - box.lower) & ~box.periodic
     return np.where(shrinks, zero + (points - zero) * 0.1 ** (DECADES * luck), points)
-
-
-def varied(configuration: Configuration, generator: np.random.Generator, count: int) -> np.ndarray:
-    """Draw each point either uniformly or over decades."""
-    either = (draw(configuration, generator, count) for draw in (uniform, over_decades))
-    return np.where(generator.random((count, 1)) < 0.5, *either)
-
-
-def hops(context: Context, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return low minima with a few coordinates moved towards a random point, and their origins."""
-    configuration, generator = context.configuration, context.search.generator
-    box, minima = configuration.box, context.search.archive.minima
-    parents = [minima[(rank - 1) % len(minima)] for rank in generator.geometric(0.5, count)]
-    x = np.array([parent.x for parent in parents])
-    luck = generator.random(x.shape) + (box.scale == 0)
-    moves = luck <= np.maximum(1 / configuration.dimension, luck.min(1, keepdims=True))
-    way = np.minimum(SHORTEST_HOP ** (1 - 2 * generator.random((count, 1))), 1.0)
-    x = box.nearest(x + moves * way * (varied(configuration, generator, count) - x), np)
-    return x, np.array([generator.choice(parent.origins) for parent in parents])
 
 
 def _centre(configuration: Configuration) -> np.ndarray | float:

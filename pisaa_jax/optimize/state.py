@@ -89,8 +89,6 @@ class Search:
     seconds: float = 0.0  # that phases have worked for, under a time limit
     is_last: bool = False  # the round takes all that is left
     is_tail: bool = False  # it only uses up what the last round left
-    explorer: str | None = None  # the phase that a lower minimum would now be credited to
-    leader: str | None = None  # the explorer that last lowered the best minimum in this round
     before_round: float = math.inf  # the best energy when the round began
     stalls: int = 0  # rounds in a row that found nothing lower
     found_at: int = 0  # the `work` when the best minimum was first reached
@@ -212,7 +210,6 @@ class Context:
         self.evaluator.offer(x, energy)
         if energy < archive.best_energy - archive.tolerance(energy):
             search.found_at = self.evaluator.spent - search.surveyed
-            search.leader = search.explorer or search.leader
         origin = 0 if origin < len(search.best_energy) else origin  # all from `x0` count as one
         minimum = Minimum(
             np.array(x), float(energy), (int(origin),), int(finish), 1, int(is_direct)

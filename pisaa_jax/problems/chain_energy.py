@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pisaa_jax.xla.compiling import lookup, store, total
+from pisaa_jax.xla.compiling import lookup, store
 
 
 class Pairs(NamedTuple):
@@ -52,7 +52,7 @@ def pair_energy(bonds: Array, pairs: Pairs) -> Array:
         sixth = inverse * inverse * inverse
         return sixth * (pairs.repulsion[k - 1] * sixth - pairs.attraction[k - 1])
 
-    return total(store(_add(at_offset(k) for k in range(1, reach + 1))))
+    return jnp.sum(store(_add(at_offset(k) for k in range(1, reach + 1))))
 
 
 @pair_energy.defjvp

@@ -11,7 +11,7 @@ from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import close, pytree, static
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.problems.chain_energy import Pairs, pair_energy, ring_pairs
-from pisaa_jax.xla.compiling import store, total
+from pisaa_jax.xla.compiling import store
 from pisaa_jax.xla.trigonometry import sin_turns
 
 MAX_MONOMERS = 1000
@@ -116,7 +116,7 @@ def coefficients(sequence: str, model: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _energy(x: Array, pairs: Pairs, dim: int, model: str) -> Array:
     bonds = store(_bonds(jnp.asarray(x), dim, jnp, lambda turns: store(sin_turns(turns))))
-    return pair_energy(bonds, pairs) + sum(map(total, store(backbone_terms(bonds, model))))
+    return pair_energy(bonds, pairs) + sum(map(jnp.sum, store(backbone_terms(bonds, model))))
 
 
 def _bonds(x: Any, dim: int, xp: Any, sine: Any) -> Any:

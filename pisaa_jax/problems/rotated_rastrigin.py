@@ -7,7 +7,7 @@ from jax import Array
 from pisaa_jax.core.checks import whole_number
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.spaces import Box
-from pisaa_jax.xla.compiling import store, total
+from pisaa_jax.xla.compiling import store
 from pisaa_jax.xla.trigonometry import sin_turns
 
 HALF_WIDTH = 5.12
@@ -46,4 +46,4 @@ def _energy(x: Array, rotation: Array | None, centre: Array | None) -> Array:
     y = jnp.asarray(x) if centre is None else jnp.asarray(x) - centre
     y = y if rotation is None else rotation @ y
     # 20 sin²(πy) equals 10 - 10 cos(2πy), without the cancellation near the minimum.
-    return total(store(y * y + 20 * sin_turns(y / 2) ** 2))
+    return jnp.sum(store(y * y + 20 * sin_turns(y / 2) ** 2))

@@ -18,7 +18,7 @@ from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.surrogate import Surrogate, surrogate
 from pisaa_jax.problems.chain_energy import Pairs, pair_energy, ring_pairs
 from pisaa_jax.problems.protein import Protein, backbone_terms, coefficients
-from pisaa_jax.xla.compiling import lookup, store, total
+from pisaa_jax.xla.compiling import lookup, store
 
 STIFFNESS = 200.0  # a few times a contact's. A stiffer spring makes descents longer
 SCALE = 10.0  # bonds, of which a step of descent goes a tenth at most
@@ -105,4 +105,4 @@ def _energy(y: Array, pairs: Pairs, model: str) -> Array:
     lengths = store(jnp.sqrt(sum(bonds**2)))
     terms = backbone_terms(store(bonds / lengths), model)
     springs = STIFFNESS / 2 * (lengths - 1) ** 2
-    return pair_energy(bonds, pairs) + sum(map(total, store([*terms, springs])))
+    return pair_energy(bonds, pairs) + sum(map(jnp.sum, store([*terms, springs])))

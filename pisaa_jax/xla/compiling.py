@@ -35,7 +35,6 @@ UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters
 WIDE_VECTORS, WRONG_WHEN_WIDE = {"xla_cpu_prefer_vector_width": 512}, {"atan", "atan2"}
 _ONE_AT_A_TIME = threading.Lock()
 _refused: set[str] = set()  # options come and go with XLA's versions
-FUSED_SUM = 16  # terms: LLVM unrolls no longer sum, and so leaves it unvectorised
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -60,13 +59,6 @@ ad.deflinear2(_store, lambda cotangent, _: [store(cotangent)])
 def lookup(table: Any, index: Any) -> jax.Array:
     """Return `table[index]`, for indices that are known to be in range."""
     return jnp.asarray(table).at[index].get(**IN_BOUNDS)
-
-
-def total(vector: Any) -> Any:
-    """Return `vector.sum()`, in pieces short enough for XLA to fuse with what computes them."""
-    if len(vector) > 8 * FUSED_SUM or not support.uses("fused sums"):
-        return vector.sum()
-    return sum(vector[i : i + FUSED_SUM].sum() for i in range(0, max(len(vector), 1), FUSED_SUM))
 
 
 def jit(function: Function, unoptimised: bool = False) -> Function:

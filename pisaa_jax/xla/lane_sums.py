@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pisaa_jax.xla.compiling import FUSED_SUM, lookup, store
+from pisaa_jax.xla.compiling import lookup, store
 
+FUSED_SUM = 16  # terms: LLVM unrolls no longer sum, and so leaves it unvectorised
 GROUP = 8  # rows that are added up before they are scattered
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
-from pisaa_jax.xla.compiling import store, total
+from pisaa_jax.xla.compiling import store
 
 MEMORY = 4
 LONGEST_STEP = 0.1
@@ -59,17 +59,17 @@ def step(box: Box, old: Descent, energy: Array, gradient: Array) -> Descent:
     x, gradient = store((jnp.where(moves, x, old.x), jnp.where(moves, gradient, old.gradient)))
     gradient = store(jnp.where(is_usable | ~moves, gradient, 0.0))
     change = store(jnp.where(goes_on, gradient - old.gradient, 0.0))
-    overlap, squares = store((total(old.stride * change), total(change**2)))
+    overlap, squares = store((jnp.sum(old.stride * change), jnp.sum(change**2)))
     is_convex = (overlap > 0) & (squares < jnp.inf)
     inverse = jnp.where(is_convex, overlap / squares, old.inverse * jnp.where(moves, 2, 1))
-    first = 0.1 * LONGEST_STEP / jnp.sqrt(total(gradient**2) + 1e-30)
+    first = 0.1 * LONGEST_STEP / jnp.sqrt(jnp.sum(gradient**2) + 1e-30)
     inverse = store(jnp.where(goes_on, inverse, first))
     memory = (
         Pair(old.stride, change, jnp.where(is_convex, 1 / overlap, 0.0)),
         *(pair._replace(weight=pair.weight * goes_on) for pair in old.memory[:-1]),
     )
     direction = _solved(memory, inverse, gradient)
-    length = store(jnp.minimum(1, LONGEST_STEP / jnp.sqrt(total(direction**2))))
+    length = store(jnp.minimum(1, LONGEST_STEP / jnp.sqrt(jnp.sum(direction**2))))
     stride = jnp.where(moves, -length * direction, BACKTRACK * old.stride)
     trial = store(box.nearest(x + jnp.where(jnp.isfinite(stride), stride, 0.0) * box.scale))
     energy = jnp.where(moves, energy, old.energy)
@@ -80,11 +80,11 @@ def _solved(memory: tuple[Pair, ...], inverse: Array, gradient: Array) -> Array:
     """Multiply the gradient by the estimated inverse Hessian, in Nocedal's two loops."""
     sizes = []
     for pair in memory:
-        sizes.append(store(pair.weight * total(pair.shift * gradient)))
+        sizes.append(store(pair.weight * jnp.sum(pair.shift * gradient)))
         gradient = store(gradient - sizes[-1] * pair.change)
     gradient = inverse * gradient
     for pair, size in zip(memory[::-1], sizes[::-1], strict=True):
         gradient = store(
-            gradient + store(size - pair.weight * total(pair.change * gradient)) * pair.shift
+            gradient + store(size - pair.weight * jnp.sum(pair.change * gradient)) * pair.shift
         )
     return gradient

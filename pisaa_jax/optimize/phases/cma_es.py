@@ -1,4 +1,4 @@
-"""The phases that run CMA-ES: globally for funnels, and locally for kinks and steps."""
+"""The phase that runs CMA-ES, for funnels and for the kinks and steps that stall a descent."""
 
 import dataclasses
 import math
@@ -8,16 +8,13 @@ import numpy as np
 from pisaa_jax.optimize import starts
 from pisaa_jax.optimize.archive import Finish
 from pisaa_jax.optimize.local import cma
-from pisaa_jax.optimize.local.differences import magnitude
 from pisaa_jax.optimize.state import Context, Phase
+from pisaa_jax.optimize.verdict import may_have_funnels
 
 GLOBAL_SPREAD = 0.2  # of the box's scale
-LOCAL_SPREAD = 1e-3  # of the point's magnitude
 MOST_SAMPLES, CHEAP_SAMPLES = 2048, 32  # in a generation; the fewest, where overhead is what counts
 FLAT_GENERATIONS = 6  # in which the better half all tie, before it ends
 STAGNANT_WINDOWS = 5  # in which the median energy does not fall, before it ends
-HOPELESS = 0.03  # of the gap to the best known energy: less progress than this in a window
-CONTRACTED = 0.02  # of that gap: a spread of energies that will not close it
 SIGNAL_TO_NOISE = 3.375  # the least interquartile range of energies that still ranks the samples
 WIDENING = 0.2  # of the Gaussian's log size, in a generation whose samples cannot be ranked
 
@@ -39,7 +36,7 @@ class Run:
     finish: int | None = None
 
 
-def evolved(context: Context, old: Run, to_beat: float, noise: float = 0.0) -> Run:
+def evolved(context: Context, old: Run, noise: float = 0.0) -> Run:
     """Return the run one generation on. With `noise`, it stays wide enough to rank its samples."""
     box = context.configuration.box
     dimension = context.configuration.dimension
@@ -65,18 +62,13 @@ def evolved(context: Context, old: Run, to_beat: float, noise: float = 0.0) -> R
 
     if run.flat >= FLAT_GENERATIONS:
         run.finish = Finish.REFINED
-    elif 0 < spread < CONTRACTED * (lowest - to_beat) and run.generation > dimension:
-        run.finish = Finish.ABANDONED
     elif run.generation % int(10 + 30 * dimension / run.samples) == 0:
-        progress = run.window_level - run.level
-        run.stagnant = 0 if progress > 0 else run.stagnant + 1
+        run.stagnant = 0 if run.level < run.window_level else run.stagnant + 1
         run.window_level = min(run.level, run.window_level)
         widths = np.abs(run.gaussian.factor).max(1) * box.scale
         is_a_point = (widths <= context.search.archive.epsilon * np.abs(run.x)).all()
         if is_a_point or run.stagnant >= STAGNANT_WINDOWS or not np.isfinite(widths).all():
             run.finish = Finish.REFINED
-        elif max(abs(progress), spread) < HOPELESS * (run.energy - to_beat):
-            run.finish = Finish.ABANDONED
     return run
 
 
@@ -108,9 +100,7 @@ class GlobalCMA(Phase):
         return context.configuration.fits_gaussians and context.progress < 1
 
     def step(self, context: Context) -> bool:
-        self.run = evolved(
-            context, self.run or self._restarted(context), context.search.archive.best_energy
-        )
+        self.run = evolved(context, self.run or self._restarted(context))
         if self.run.finish is not None:
             hand_over(context, self.run)
             self.run = None
@@ -121,17 +111,11 @@ class GlobalCMA(Phase):
             context.suggest(self.run.x, self.run.energy, self.run.origin)
 
     def _restarted(self, context: Context) -> Run:
-        """With no budget, two runs in three try another funnel. With one, every other run is near
-        the best point."""
+        """With no budget, two runs in three try another funnel, since a verdict is to follow."""
         self.runs, configuration = self.runs + 1, context.configuration
-        if not context.search.archive.minima:
-            return self._anywhere(context)
-        if configuration.stops_by_itself:
-            run = self._in_another_funnel(context) if self.runs % 3 else None
-            return run or self._anywhere(context)
-        # Where evaluations are cheap, the largest Gaussian comes first.
-        is_due = self.runs > 1 if configuration.is_low_budget else self.samples >= MOST_SAMPLES
-        return self._near_the_best(context) if is_due and self.runs % 2 else self._anywhere(context)
+        is_due = configuration.stops_by_itself and may_have_funnels(configuration, context.search)
+        run = self._in_another_funnel(context) if is_due and self.runs % 3 else None
+        return run or self._anywhere(context)
 
     def _anywhere(self, context: Context) -> Run:
         configuration, search = context.configuration, context.search
@@ -164,54 +148,3 @@ class GlobalCMA(Phase):
         x, _, origins, *_ = ends[np.where(is_far, slopes, np.inf).argmin()]
         self.tried += origins
         return Run(cma.init(x, GLOBAL_SPREAD / 3), 2 * fewest_samples(context), origins[0], x)
-
-    def _near_the_best(self, context: Context) -> Run:
-        """Start a narrow run at the best minimum, for a function that is rugged at small scales."""
-        x, _, origins, *_ = context.search.archive.minima[0]
-        spread = GLOBAL_SPREAD * 0.1 ** context.search.generator.uniform(1, 3)
-        samples = max(fewest_samples(context), self.samples // 2)
-        return Run(cma.init(x, spread), samples, origins[0], x)
-
-
-@dataclasses.dataclass
-class LocalCMA(Phase):
-    """CMA-ES from a minimum where a descent stalled at a kink or a step."""
-
-    name = "local CMA-ES"
-    run: Run | None = None
-
-    def begin(self, context: Context) -> bool:
-        configuration, minima = context.configuration, context.search.archive.minima
-        if not (configuration.fits_gaussians and minima):
-            return False
-        if self.run is not None and self.run.energy <= minima[0].energy:
-            return True
-        # With no budget, rivals are refined too, since they may confirm the best.
-        is_doubted = (
-            configuration.stops_by_itself
-            and minima[0].finish == Finish.REFINED
-            and minima[0].hits < 3
-        )
-        stalled = [m for m in minima[: 4 if is_doubted else 1] if m.finish == Finish.STALLED]
-        if not stalled:
-            return self.run is not None and is_doubted
-        box, (x, energy, origins, *_) = configuration.box, stalled[0]
-        spread = LOCAL_SPREAD * magnitude(box, x) / np.where(box.scale > 0, box.scale, 1.0)
-        self.run = Run(cma.init(x, spread), fewest_samples(context), origins[0], x, energy)
-        return True
-
-    def step(self, context: Context) -> bool:
-        assert self.run is not None
-        self.run = evolved(context, self.run, context.search.archive.best_energy)
-        return self.run.finish is None and context.progress < 1
-
-    def end(self, context: Context) -> None:
-        assert self.run is not None
-        run, is_over = self.run, self.run.finish is not None
-        if context.configuration.is_constrained:
-            context.suggest(run.x, run.energy, run.origin)
-        else:
-            context.found(
-                run.x, run.energy, run.origin, Finish.REFINED if is_over else Finish.STALLED
-            )
-        self.run = None if is_over else run

@@ -1,4 +1,4 @@
-"""The phases that descend, many points side by side: from random points, hops, or candidates."""
+"""The phases that descend, many points side by side: from random points, or from candidates."""
 
 import dataclasses
 import math
@@ -20,7 +20,6 @@ MOST_SIDE_BY_SIDE = 32  # descents, where gradients are by differences
 FIRST_OPERATIONS, FEWEST_FIRST, MOST_FIRST = 1e7, 12, 96
 FIRST_IN_PYTHON = 300  # over the square of the dimension, as steps and their cost both grow with it
 FIRST_STEPS = 1000  # in all; where descents are short, more of them go on until then
-FIRST_HOPS = 4  # for each depth at which a minimum is known
 MOST_ENDS = 256  # of random descents that are kept, to show the function's overall shape
 WINDOW = 10  # steps between two looks at a descent's progress
 RIVALS = 8  # minima this near the top are finished, unless evaluations are scarce
@@ -183,10 +182,14 @@ class Multistart(Descents):
     name = "multistart"
 
     def still_wanted(self, context: Context) -> float:
+        if context.progress >= 1:
+            return 0
+        if not context.is_survey:
+            return math.inf
         running = 0 if self.tags is None else len(self.tags.steps)
         are_short = context.used.evaluations < FIRST_STEPS * context.configuration.step_cost
         more = FEWEST_FIRST - running if are_short and self.started < MOST_ENDS else 0
-        return _wanted(context, max(first_descents(context) - self.started, more))
+        return max(first_descents(context) - self.started, more)
 
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         configuration, search = context.configuration, context.search
@@ -195,22 +198,6 @@ class Multistart(Descents):
         draws = starts.uniform, starts.over_decades
         either = (draw(configuration, search.generator, count) for draw in draws)
         return np.where(is_uniform[:, None], *either), origins, is_uniform
-
-
-@dataclasses.dataclass
-class Hops(Descents):
-    """Basin hopping on the host. It leaves a false minimum that is right in most coordinates."""
-
-    name = "hops"
-
-    def still_wanted(self, context: Context) -> float:
-        if not context.search.archive.minima:
-            return 0
-        depths = len(context.search.archive.levels()) if context.is_survey else 0
-        return _wanted(context, min(first_descents(context), FIRST_HOPS * depths) - self.started)
-
-    def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return *starts.hops(context, count), np.zeros(count, bool)
 
 
 @dataclasses.dataclass
@@ -253,12 +240,6 @@ def first_descents(context: Context) -> int:
     if context.configuration.has_gradient:
         affordable = FIRST_OPERATIONS / context.evaluator.derivative_operations
     return int(np.clip(affordable, FEWEST_FIRST, MOST_FIRST))
-
-
-def _wanted(context: Context, in_survey: float) -> float:
-    if context.progress >= 1:
-        return 0
-    return in_survey if context.is_survey else math.inf
 
 
 def _width(context: Context) -> int:

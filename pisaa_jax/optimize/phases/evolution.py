@@ -47,7 +47,7 @@ class Evolution(Phase):
 
     def step(self, context: Context) -> bool:
         if self.run is not None:
-            self.run = cma_es.evolved(context, self.run, context.search.lowest)
+            self.run = cma_es.evolved(context, self.run)
             self.generations -= 1
             if self.generations <= 0 or self.run.finish is not None:
                 self._keep(context, self.run)

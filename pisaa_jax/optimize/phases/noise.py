@@ -1,7 +1,6 @@
 """The phases for a noisy function: average towards its best point, and measure that afresh."""
 
 import dataclasses
-import math
 
 import numpy as np
 
@@ -38,7 +37,7 @@ class Averaging(Phase):
     def step(self, context: Context) -> bool:
         noise = context.search.noise
         assert self.run is not None and noise is not None and noise.x is not None
-        self.run = evolved(context, self.run, math.inf, noise.size)
+        self.run = evolved(context, self.run, noise.size)
         mean = noise.x + (self.run.gaussian.mean - noise.x) * 3 / (self.run.generation + 2)
         context.search.noise = noise._replace(
             x=context.configuration.box.nearest(mean, np), values=np.zeros(0)

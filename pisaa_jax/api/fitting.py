@@ -21,7 +21,7 @@ ACCURATE = 0.005  # errors that two steps for differences give further apart tha
 UNFINISHED = 0.1  # a step that still promises this fall in χ² gets a note: a third of an error
 # Another minimum is named if its χ² is within this much, and it lies this many errors away.
 AS_GOOD, FAR = 6.0, 3.0
-MOST_PROBES = 64  # evaluations kept from a budget, for scales and for parameters with no derivative
+MOST_SPARE = 64  # evaluations kept from a budget, for scales and for parameters with no derivative
 NOT_A_MINIMUM = "The fit is not at a minimum"
 
 
@@ -33,7 +33,7 @@ def evaluations(objective: Objective, budget: float) -> int:
     if not problem.terms.residuals:
         return 3
     size = problem.space.scale.size  # type: ignore[union-attr]
-    return 3 + 2 * size * _rungs(objective, size, budget) + int(min(budget / 25, MOST_PROBES))
+    return 3 + 2 * size * _rungs(objective, size, budget) + int(min(budget / 25, MOST_SPARE))
 
 
 def measured(

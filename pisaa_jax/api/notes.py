@@ -68,10 +68,10 @@ def of_doubt(evidence: Evidence, energies: np.ndarray, tolerance: float, reason:
         ]
     if evidence.agreeing >= 2 and reason != "effort":
         return []
-    if evidence.agreeing >= 2:
-        seen = f"The best minimum, {best:.7g}, was found late, and others may be as hard to find"
-    elif evidence.is_on_ridge:
+    if evidence.is_on_ridge:
         seen = f"Descents stall on a ridge, each at another point, the lowest at {best:.7g}"
+    elif evidence.agreeing >= 2:
+        seen = f"The best minimum, {best:.7g}, was found late, and others may be as hard to find"
     elif energies.max() > best + tolerance:
         seen = (
             f"The replicates disagree: one reached {best:.7g}, and the worst {energies.max():.7g}"

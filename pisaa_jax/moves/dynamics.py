@@ -15,7 +15,7 @@ from pisaa_jax.core.step_context import Chains, StepContext
 
 
 def hamiltonian(steps: int = 32, step: float = 0.003) -> Move:
-    """Follow the energy's gradient for `steps` leapfrog steps, bouncing off the walls of the box.
+    """Follow the energy's gradient for `steps` leapfrog steps, bouncing off the bounds.
 
     The bias is flat between edges, so it enters the acceptance only. A wrong or NaN gradient
     lowers the acceptance and leaves the move exact. Each gradient counts as one evaluation.
@@ -58,7 +58,7 @@ def _trajectory(context: StepContext, chains: Chains, steps: Any) -> Proposal:
 
 
 def _bounce(space: Box, x: Array, momentum: Array) -> tuple[Array, Array]:
-    """Reflect off the walls. A path that needs two reflections in one step is rejected."""
+    """Reflect off the bounds. A path that needs two reflections in one step is rejected."""
     if space.has_bounds:
         below, above = ~space.periodic & (x < space.lower), ~space.periodic & (x > space.upper)
         x = jnp.where(below, 2 * space.lower - x, jnp.where(above, 2 * space.upper - x, x))

@@ -24,7 +24,7 @@ from pisaa_jax.objective.evaluator import Evaluator, Exhausted
 from pisaa_jax.objective.objective import Objective
 from pisaa_jax.objective.scales import measured_scales
 
-PROBES, ROUNDS = 32, 8  # points at a time at which a residual may turn out to be defined
+TRIAL_POINTS, ROUNDS = 32, 8  # points at a time at which a residual may turn out to be defined
 MOST_SCALED = 100  # open coordinates; measuring more would keep the search waiting
 
 
@@ -114,7 +114,7 @@ def _for_fitting(
     if objective.is_traced and omits:
         rows = _probes(objective, np.random.default_rng(0), jnp).astype(problem.terms.lower.dtype)
         is_missing = jnp.isnan(evaluator.values(jax.lax.stop_gradient(problem), rows)[0]).all(0)
-        objective.function.evaluations += PROBES
+        objective.function.evaluations += TRIAL_POINTS
     elif (
         not objective.is_traced and (found := _never_defined(objective, problem, most_checks)).any()
     ):
@@ -172,7 +172,7 @@ def _never_defined(objective: Objective, problem: Composite, most_checks: float)
 
 def _probes(objective: Objective, generator: np.random.Generator, xp: ModuleType) -> Array:
     assert objective.box is not None
-    box, luck = objective.box, generator.random((PROBES, objective.box.scale.size))
+    box, luck = objective.box, generator.random((TRIAL_POINTS, objective.box.scale.size))
     points = box.lower + (box.upper - box.lower) * luck
     if objective.x0 is not None:
         start = xp.atleast_2d(objective.x0)[0]

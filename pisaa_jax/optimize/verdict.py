@@ -17,6 +17,7 @@ FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
 MISFIT = 8  # times as many for a fit that leaves a pattern, which a better minimum may explain
 SIGNIFICANT = 3  # standard errors of the correlation between neighbouring residuals
 MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
+RIDGE_POINTS = 4  # the lowest minima, which show whether descents stall on a ridge
 RUGGED = 10  # minima of different depths
 QUIET = 2  # the least ratio of the effort so far to that at which the best minimum was found
 TARGET_PATIENCE = 100  # times the first round's effort
@@ -44,18 +45,16 @@ def evidence(search: Search) -> Evidence:
     agreeing = archive.hits(best) if search.lowest >= energy - near else 1
     repeats = (sum(minimum.direct_hits for minimum in level) for level in levels)
     singletons = search.descents - sum(count for count in repeats if count > 1)
-    stalled = [
-        m
-        for m in search.archive.minima[:4]
-        if m.finish < Finish.SMOOTH and m.energy < energy + near
-    ]
+    # Most and not all, since central differences across a crease make a few look smooth.
+    lowest = search.archive.minima[:RIDGE_POINTS]
+    stalled = sum(m.finish < Finish.SMOOTH and m.energy < energy + near for m in lowest)
     return Evidence(
         agreeing,
         levels[1][0].energy if len(levels) > 1 else math.inf,
         1 < agreeing < MANY_HITS
         and best[0].finish == Finish.SMOOTH
         and all(m.hits == 1 for m in best),
-        len(stalled) == 4 and search.steepness is not None,
+        stalled > RIDGE_POINTS / 2 and search.steepness is not None,
         singletons / search.descents if search.descents else 1.0,
         min(1.0, CONFIDENCE / max(search.uniform_descents, 1)),
     )
@@ -88,7 +87,9 @@ def outcome(configuration: Configuration, search: Search, is_doubted: bool = Fal
     is_barren = search.lowest == math.inf and search.round >= 2 + 2 * configuration.is_constrained
     if 2 * spent < min(most, MOST_WORK / size) and not is_barren:
         return None
-    is_confirmed = seen.agreeing >= (2 if is_quiet else FEWEST_HITS) and not seen.is_mere_tie
+    # Of the many descents that stall along a ridge, a few meet by chance.
+    may_be_chance = seen.is_mere_tie or seen.is_on_ridge
+    is_confirmed = seen.agreeing >= (2 if is_quiet else FEWEST_HITS) and not may_be_chance
     return "converged" if is_confirmed else "effort"
 
 

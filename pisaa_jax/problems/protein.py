@@ -78,7 +78,7 @@ def ab_protein(
     if model not in models:
         raise ValueError(f"model must be {' or '.join(models)} in {dim}-D, got {model!r}")
     size = len(sequence) - 2 if dim == 2 else 2 * len(sequence) - 5
-    # Polar angles go all the way round too, so that the poles are not walls.
+    # Polar angles go all the way round too, so that the poles are not bounds.
     box = Box(np.zeros(size), np.full(size, 2 * np.pi), periodic=True)
     pairs = ring_pairs(*coefficients(sequence, model))
     energy = close(_energy, pairs, dim, model, trace_integers=False)

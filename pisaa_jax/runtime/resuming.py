@@ -18,7 +18,7 @@ from pisaa_jax.runtime.options import Options, seed_words
 from pisaa_jax.runtime.plan import Arrays
 
 SHOWN = ("task", "method", "population", "replicates", "polish")  # these are not digests
-SCHEDULE_PROBES = (1, 10, 100, 10**4, 10**6, 10**8)
+COMPARED_ITERATIONS = (1, 10, 100, 10**4, 10**6, 10**8)
 
 Header = dict[str, Any]
 
@@ -166,7 +166,7 @@ def _sampled(schedule: Any) -> Any:
     if not callable(schedule):
         return schedule
     with jax.enable_x64(False):
-        return [f"{float(schedule(np.float32(t))):.4g}" for t in SCHEDULE_PROBES]
+        return [f"{float(schedule(np.float32(t))):.4g}" for t in COMPARED_ITERATIONS]
 
 
 def digest(tree: Any) -> str:

@@ -268,3 +268,18 @@ def test_one_descent_fits_hundreds_of_parameters():
 def test_a_start_near_the_end_of_float32_overflows_nowhere():
     result = fit(lambda p: p[0] / 1e38 - Y, None, workers=None, x0=[3.3e38], max_evaluations=200)
     assert result.x[0] == pytest.approx(1e38 * Y.mean())
+
+
+def test_a_dip_whose_edges_have_no_derivative_is_fitted_from_bounds_alone():
+    t, generator = np.linspace(0, 1, 200), np.random.default_rng(SEED)
+
+    def dip(p):
+        return p[0] + p[1] * t - p[2] * (abs(t - p[3]) < p[4])
+
+    curve = dip(generator.uniform([-1, -1, 1, 0.3, 0.05], [1, 1, 2, 0.7, 0.2]))
+    y = generator.normal(curve, 0.1)
+    bounds, at_the_truth = [(-5, 5), (-5, 5), (0, 5), (0, 1), (0, 0.5)], np.sum((curve - y) ** 2)
+    found = pj.least_squares(
+        lambda p: dip(p) - y, bounds, max_evaluations=30_000, target=at_the_truth, seed=SEED
+    )
+    assert found.success

@@ -98,7 +98,9 @@ def test_a_minimum_on_a_kept_constraint(vectorized):
         return np.sum(x, -1)
 
     # The second value may be broken on the way, and is at the minimum of the first alone.
-    both = NonlinearConstraint(lambda x: [x @ x, x[0]], [0, -0.6], [1, 9], keep_feasible=[1, 0])
+    both = NonlinearConstraint(
+        lambda x: [np.sum(x**2), x[0]], [0, -0.6], [1, 9], keep_feasible=[1, 0]
+    )
     path = {"vectorized": True} if vectorized else {"workers": map}
     result = pj.minimize(height, SQUARE, constraints=both, seed=SEED, **path)
     assert result.x == pytest.approx([-0.6, -0.8], abs=1e-3)

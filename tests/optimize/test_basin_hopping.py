@@ -78,7 +78,7 @@ def test_the_spring_chain_has_the_proteins_energy_and_gives_its_angles_back():
 
 
 @pytest.mark.slow
-def test_hops_in_space_reach_the_best_known_fold_of_the_21_mer():
+def test_hops_in_space_reach_the_best_known_fold_of_the_21_mer(optimised):
     protein = pj.problems.ab_protein(21, 3)
     result = pj.minimize(protein, max_evaluations=4e6, target=-52.93, replicates=1, seed=SEED)
     assert result.success and result.fun == pytest.approx(protein.exact_energy(result.x))

@@ -59,6 +59,10 @@ PARTS = {
         "niching",
     ),
     "a focused grid": ({"phases.coordinate_search.FOCUS": 1}, "separable"),
+    "Gaussians near the best": (
+        {"phases.cma_es.GlobalCMA._near_the_best": lambda self, now: self._anywhere(now)},
+        "fractals",
+    ),
     "Gaussians in other funnels": (
         {"phases.cma_es.GlobalCMA._in_another_funnel": always(None)},
         "funnels",

@@ -47,6 +47,10 @@ def random_peaks(first):
     return _bbob((21, 22), first, 30, 10_000)
 
 
+def fractals(first):
+    return _bbob((23,), first, 8, 100_000)
+
+
 def gkls(first):
     runs = itertools.product((3, 4, 5), range(10 * first, 10 * first + 5))
     return [multimodal.ours(dim, instance, 100_000) for dim, instance in runs]

@@ -111,11 +111,17 @@ class GlobalCMA(Phase):
             context.suggest(self.run.x, self.run.energy, self.run.origin)
 
     def _restarted(self, context: Context) -> Run:
-        """With no budget, two runs in three try another funnel, since a verdict is to follow."""
-        self.runs, configuration = self.runs + 1, context.configuration
-        is_due = configuration.stops_by_itself and may_have_funnels(configuration, context.search)
-        run = self._in_another_funnel(context) if is_due and self.runs % 3 else None
-        return run or self._anywhere(context)
+        """With no budget, two runs in three try another funnel, since a verdict is to follow. With
+        a budget, every other run is near the best point."""
+        self.runs, configuration, search = self.runs + 1, context.configuration, context.search
+        if configuration.stops_by_itself:
+            is_due = self.runs % 3 > 0 and may_have_funnels(configuration, search)
+            run = self._in_another_funnel(context) if is_due else None
+            return run or self._anywhere(context)
+        # Where evaluations are cheap, the largest Gaussian comes first.
+        is_due = self.runs > 1 if configuration.is_low_budget else self.samples >= MOST_SAMPLES
+        is_near = is_due and self.runs % 2 and search.archive.minima
+        return self._near_the_best(context) if is_near else self._anywhere(context)
 
     def _anywhere(self, context: Context) -> Run:
         configuration, search = context.configuration, context.search
@@ -148,3 +154,10 @@ class GlobalCMA(Phase):
         x, _, origins, *_ = ends[np.where(is_far, slopes, np.inf).argmin()]
         self.tried += origins
         return Run(cma.init(x, GLOBAL_SPREAD / 3), 2 * fewest_samples(context), origins[0], x)
+
+    def _near_the_best(self, context: Context) -> Run:
+        """Start a narrow run at the best minimum, for a function that is rugged at small scales."""
+        x, _, origins, *_ = context.search.archive.minima[0]
+        spread = GLOBAL_SPREAD * 0.1 ** context.search.generator.uniform(1, 3)
+        samples = max(fewest_samples(context), self.samples // 2)
+        return Run(cma.init(x, spread), samples, origins[0], x)

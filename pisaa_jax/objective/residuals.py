@@ -112,7 +112,9 @@ def _for_fitting(
     assert isinstance(problem, Composite)
     is_missing, count = None, problem.terms.residuals
     if objective.is_traced and omits:
-        rows = _probes(objective, np.random.default_rng(0), jnp).astype(problem.terms.lower.dtype)
+        rows = _trial_points(objective, np.random.default_rng(0), jnp).astype(
+            problem.terms.lower.dtype
+        )
         is_missing = jnp.isnan(evaluator.values(jax.lax.stop_gradient(problem), rows)[0]).all(0)
         objective.function.evaluations += TRIAL_POINTS
     elif (
@@ -149,7 +151,7 @@ def _never_defined(objective: Objective, problem: Composite, most_checks: float)
         suspects &= np.isnan(seen)
     if not suspects.any():
         return suspects
-    points, fewest = _probes(objective, generator, np), None
+    points, fewest = _trial_points(objective, generator, np), None
     with _checking(objective, problem.terms, max(most_checks, 2)) as evaluate:
         for turn in range(ROUNDS):
             counts = []
@@ -170,7 +172,7 @@ def _never_defined(objective: Objective, problem: Composite, most_checks: float)
     return suspects & (suspects.sum() < count)
 
 
-def _probes(objective: Objective, generator: np.random.Generator, xp: ModuleType) -> Array:
+def _trial_points(objective: Objective, generator: np.random.Generator, xp: ModuleType) -> Array:
     assert objective.box is not None
     box, luck = objective.box, generator.random((TRIAL_POINTS, objective.box.scale.size))
     points = box.lower + (box.upper - box.lower) * luck

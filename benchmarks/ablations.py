@@ -34,7 +34,7 @@ PARTS = {
     "coordinate search": (phase("coordinate_search.CoordinateSearch"), "separable integers"),
     "multistart": (phase("descents.Multistart"), "random_peaks regressions"),
     "topography": (phase("topography.Topography"), "gkls niching"),
-    "global CMA-ES": (phase("cma_es.GlobalCMA"), "bbob_short transits"),
+    "global CMA-ES": (phase("cma_es.GlobalCMA"), "bbob_short transits stairs digitised"),
     "differential evolution": (phase("evolution.Evolution"), "spacecraft"),
     "basin hopping": (phase("basin_hopping.BasinHopping"), "folds"),
     "quench": (phase("annealing.Quench"), "tours"),
@@ -56,7 +56,7 @@ PARTS = {
     "several step lengths at once": ({"speculation.pays": always(False)}, "pools"),
     "skipping known basins": (
         {"phases.topography._in_known_basin": lambda _, x, __: np.zeros(len(x), bool)},
-        "niching",
+        "niching many_minima",
     ),
     "a focused grid": ({"phases.coordinate_search.FOCUS": 1}, "separable"),
     "Gaussians near the best": (
@@ -68,7 +68,6 @@ PARTS = {
         "funnels",
     ),
     "evolution between good ends": ({"phases.evolution.SPANNED": 0}, "spacecraft"),
-    "more agreement for a misfit": ({"verdict.MISFIT": 1}, "hidden_peaks"),
     "measuring the resolution": ({"phases.descents._measure_resolution": always(None)}, "roots"),
     "selection among chains": ({"phases.annealing.REPLACED": 0}, "tours"),
     "θ in the anneal": ({"searching.GENTLE_GAIN": NO_GAIN}, "tours"),

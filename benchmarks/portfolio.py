@@ -61,6 +61,12 @@ def niching(first):
     return [np.divide(*multimodal.minima_found(*function, first)) for function in functions]
 
 
+def many_minima(first):
+    """The two niching functions with most minima, where a share varies least from run to run."""
+    runs = itertools.product(("Shubert, 3-D", "Vincent, 3-D"), range(10 * first, 10 * first + 4))
+    return [np.divide(*multimodal.minima_found(*multimodal.NICHING[name], n)) for name, n in runs]
+
+
 def regressions(first):
     """NIST's hardest, from bounds alone; a run scores more the sooner it has six digits."""
 
@@ -114,6 +120,28 @@ def transits(first):
     return _fits(first, 12, model, bounds, *limits, 0.1, 10_000)
 
 
+def stairs(first):
+    """A hinge on top of stairs, whose phase has no derivative."""
+    t = np.linspace(0, 1, 60)
+
+    def model(p, xp):
+        return p[0] * xp.maximum(t - p[1], 0) + p[2] * xp.floor(4 * t + p[3]) + p[4]
+
+    bounds = [(-9, 9), (0, 1), (-2, 2), (0, 1), (-5, 5)]
+    return _fits(first, 12, model, bounds, [2, 0.2, 0.5, 0, -1], [5, 0.8, 1, 1, 1], 0.05, 10_000)
+
+
+def digitised(first):
+    """A decay that an instrument has rounded, so that the model has no derivative at all."""
+    t = np.linspace(0, 3, 80)
+
+    def model(p, xp):
+        return xp.round(p[0] * xp.exp(-p[1] * t) + p[2] * t + p[3])
+
+    bounds = [(0, 100), (0, 10), (-20, 20), (-50, 50)]
+    return _fits(first, 12, model, bounds, [20, 1, -3, -5], [60, 3, 3, 5], 1.0, 10_000)
+
+
 def loose_bounds(first):
     """Two decays whose bounds are a thousand times too wide."""
 
@@ -154,10 +182,11 @@ def small_regions(first):
 def spacecraft(first):
     def score(name, seed):
         problem, record = getattr(astro, name)(), trajectories.RECORDS[name]
-        lowest = in_python(problem.fun, problem.bounds, 600_000, seed).fun
+        lowest = in_python(problem.fun, problem.bounds, 1_000_000, seed).fun
         return targets_reached((lowest - record) / abs(record), 10, 0.01)
 
-    return [score(name, 10 * first + n) for name in ("Cassini2", "Rosetta") for n in range(2)]
+    names = "Cassini2", "Rosetta", "Messenger"
+    return [score(name, 10 * first + n) for name in names for n in range(2)]
 
 
 def _awkward(first, spoil, largest, smallest, **keywords):
@@ -224,23 +253,6 @@ def roots(first):
         return _no_budget(result.fun < 1e-6, bool(result.diagnostics), result.nfev)
 
     return [score(100 * first + n) for n in range(10)]
-
-
-def hidden_peaks(first):
-    """With no budget: a narrow peak beside a wide one. Most descents fit both to the wide one."""
-    x, bounds = np.linspace(0, 100, 200), [(0, 10)] * 2 + [(0, 100)] * 2 + [(0.1, 50)] * 2
-
-    def residuals(p, y, xp=jnp):
-        return p[:2] @ xp.exp(-0.5 * ((x - p[2:4, None]) / p[4:, None]) ** 2) - y
-
-    def score(seed):
-        generator = np.random.default_rng(seed)
-        truth = generator.uniform([3, 1, 30, 5, 10, 0.4], [6, 2, 70, 95, 20, 0.6])
-        y = generator.normal(residuals(truth, 0, np), 0.1)
-        fit = pj.least_squares(residuals, bounds, (y,), seed=seed)
-        return fit.fun <= np.sum(residuals(truth, y, np) ** 2) or bool(fit.diagnostics)
-
-    return [score(100 * first + n) for n in range(12)]
 
 
 def _compiled(name, evaluations, first, largest, smallest, **keywords):

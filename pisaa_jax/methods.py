@@ -14,7 +14,8 @@ from pisaa_jax.core.move import Move
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.spaces import Box, Vectors
+from pisaa_jax.moves import discrete
 from pisaa_jax.xla.jaxprs import is_traced
 
 Moves = Sequence[Move | tuple[Move, float]]
@@ -125,6 +126,8 @@ def pisaa(
 
 
 def default_moves(problem: Problem) -> Moves:
+    if problem.moves is None and isinstance(problem.space, Vectors):
+        return discrete.for_space(problem.space)
     if problem.moves is None and not isinstance(problem.space, Box):
         raise ValueError("a problem on a discrete space needs moves")
     return box_moves.paper() if problem.moves is None else problem.moves

@@ -19,6 +19,10 @@ def public_surface():
     for name in ("log_fraction_below", "log_partition", "heat_capacity"):
         for method in (name, f"{name}_error"):
             yield from described(f"States.{method}", getattr(pj.States, method))
+    for name in ("derived", "profile", "save"):
+        yield from described(f"Result.{name}", getattr(pj.Result, name))
+    for name in ("ask", "tell", "done", "result"):
+        yield from described(f"Optimizer.{name}", getattr(pj.Optimizer, name))
     commands = next(action.choices for action in parser()._actions if action.choices)
     for name, command in commands.items():
         yield from (f"pisaa {name} {flag}" for flag in command._option_string_actions)
@@ -26,7 +30,12 @@ def public_surface():
 
 def described(name, value):
     yield name
-    if value in (pj.Result, pj.Samples, pj.States):  # users read these, and never build them
+    if value in (
+        pj.Result,
+        pj.Samples,
+        pj.States,
+        pj.Profile,
+    ):  # users read these, and never build them
         members = [field.name for field in dataclasses.fields(value)]
         members += [key for key, member in vars(value).items() if isinstance(member, property)]
         yield from (f"{name}.{member}" for member in members if not member.startswith("_"))

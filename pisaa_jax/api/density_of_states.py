@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from pisaa_jax.api import sequential_states
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.states import States
-from pisaa_jax.core.algorithm import Algorithm, individual
+from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.core.schedules import PowerLaw
+from pisaa_jax.objective import widths
 from pisaa_jax.objective.objective import Objective, read_objective
 from pisaa_jax.runtime import resuming, settings
 from pisaa_jax.runtime.device_pool import cores
@@ -32,7 +33,6 @@ from pisaa_jax.xla.jaxprs import is_traced
 POPULATION, REPLICATES_PER_CORE = 8, 8
 SHORTEST_CHAIN = 5000  # iterations; a small budget gets few chains, since each has far to go
 USUAL_ITERATIONS, USUAL_IN_PYTHON = 300_000, 10_000  # with no budget; it may take 4 times as many
-LARGE_ERROR = 0.5
 INEXACT = "Float32 cannot resolve the lowest energies."
 NO_MEANING = {
     "temperature": "it measures all temperatures at once; ask the result for one",
@@ -69,15 +69,18 @@ def density_of_states(
     integrality: Any = None,
     vectorized: bool = False,
     workers: Any = None,
+    batch: int | None = None,
 ) -> States:
     """Measure how much of a space lies at each energy, down to the lowest.
 
     One run gives tail probabilities, and the partition function and heat capacity at every
-    temperature. With no budget, it runs until its errors are small.
+    temperature. With no budget, it runs until its errors are small. It also works inside `jit`,
+    `vmap` and `scan`, given `max_evaluations` or `iterations`.
 
     Args:
         energy: `energy(x, *args)`, or a `Problem`, which may be discrete.
         bounds: A finite `(low, high)` pair for each coordinate, a dict of them, or a `Box`.
+            Or `Spins`, `Bits` or `Permutations`.
         args: Further arguments of the function.
         x0: A start, or one for each chain.
         seed: An integer, a key or a NumPy generator. None takes fresh entropy.
@@ -100,12 +103,12 @@ def density_of_states(
         integrality: A flag for each coordinate that must be an integer.
         vectorized: Whether the function is in Python and takes many rows at once.
         workers: A pool or a `map` for a function in Python.
+        batch: How many points to evaluate at once, which is the number of chains by default.
 
     Returns:
         An object that answers for any energy or temperature in the range that was covered.
 
     Raises:
-        TypeError: If the call is inside `jit`.
         ValueError: If the bounds are infinite or logarithmic, or a keyword has no meaning here.
 
     Examples:
@@ -125,10 +128,18 @@ def density_of_states(
         )
     function = energy, bounds, args, x0, integrality, vectorized, workers
     checks, traced = options.budget.evaluations / 20, is_traced(options.seed)
-    read = functools.partial(read_objective, *function, most_checks=checks, traced=traced)
+    read = functools.partial(
+        read_objective, *function, most_checks=checks, traced=traced, batch=options.batch
+    )
     saved = resuming.saved_settings(options.checkpoint)
     objective = read(float64=saved.get("path") == "float64")
     _require_volume(objective)
+    if objective.is_traced:
+        return sequential_states.in_trace(objective, options)
+    if objective.problem.has_sweeps and options.moves is None:
+        return sequential_states.by_passes(
+            objective, resuming.settled(options), Call("density_of_states", energy, args), started
+        )
     usual = math.inf
     if not options.has_budget:
         usual = USUAL_IN_PYTHON if objective.host else USUAL_ITERATIONS
@@ -156,7 +167,9 @@ def _measure(
     can_widen = bool(objective.program and not objective.x64 and not remarks["path"])
     with running(objective, options, started) as run:
         run.set_aside(earlier)
-        algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.device_pool.mesh)
+        algorithm = replace(
+            chains.algorithm_for(objective, options, run.sizes[0]), mesh=run.device_pool.mesh
+        )
         count = run.sizes[0] * run.sizes[1] // algorithm.population
         setup = VolumeSetup(algorithm, count, options.seed, objective.x0, usual, can_widen)
         searches = options.polish and objective.box is not None and objective.box.scale.any()
@@ -190,22 +203,23 @@ def _measure(
 
 
 def _require_volume(objective: Objective) -> None:
-    if objective.is_traced:
-        raise TypeError(
-            "density_of_states cannot run inside jit or vmap: the host places its edges"
-        )
     if objective.layout.log_box is not None:
         raise ValueError(
             "a share of a Box with log= could mean two things. Give the bounds of the logarithm, "
             "and let the energy take the exponential; or leave log= out"
         )
-    if objective.box is not None and np.isinf(objective.box.upper - objective.box.lower).any():
+    if (
+        objective.box
+        and not is_traced(objective.box)
+        and np.isinf(objective.box.upper - objective.box.lower).any()
+    ):
         raise ValueError("density_of_states needs finite bounds, since it measures shares of them")
 
 
 def _with_sizes(objective: Objective, options: Options) -> Options:
     """Choose many small replicates, since the errors come from how they differ."""
     most = 32 if objective.host else POPULATION * REPLICATES_PER_CORE * max(2, cores())
+    most = widths.wide_batch(objective) or most if options.batch or not objective.host else most
     most = min(most, settings.COMFORTABLE_ELEMENTS // individual(objective.problem).size)
     chains = 2 ** int(math.log2(max(4, min(most, options.budget.evaluations / SHORTEST_CHAIN))))
     if objective.x0 is None or objective.x0.ndim == individual(objective.problem).ndim:
@@ -213,16 +227,6 @@ def _with_sizes(objective: Objective, options: Options) -> Options:
         options = options.replace(population=options.population or usual)
     population = (options.population or len(objective.x0)) if options.traits.population else 1
     return options.replace(replicates=options.replicates or max(4, chains // population))
-
-
-def _algorithm(objective: Objective, options: Options, population: int) -> Algorithm:
-    moves = chains.box_moves()
-    algorithm = settings.build(objective, options, population, moves=moves, gain=0.0)
-    problem = algorithm.problem
-    # A local move gives its own change, which knows nothing of a stand-in for infinity.
-    if not any(move.local for move in algorithm.moves):
-        problem = chains.with_finite_energy(problem)
-    return replace(algorithm, problem=problem, temperature=PowerLaw(np.inf))
 
 
 def _notes(found: Volumes | None, run: Measurement) -> list[str]:
@@ -240,9 +244,4 @@ def _notes(found: Volumes | None, run: Measurement) -> list[str]:
             f"A search found an energy of {run.searched_energy:.7g}, far below what the chains "
             "measured, so low temperatures may be wrong. Raise the budget."
         )
-    if not (error := found.lowest_error()) < LARGE_ERROR:
-        notes.append(
-            f"The replicates disagree: at the lowest energies the log share is uncertain by "
-            f"{error:.2g}. Look at each answer's error, or raise the budget."
-        )
-    return notes
+    return [*notes, *sequential_states.of_disagreement(found)]

@@ -1,4 +1,4 @@
-"""What residuals and constraints add to a result: the violation, the covariance and its notes."""
+"""What a fit or constraints add to a result: the violation, the covariance and its notes."""
 
 import math
 
@@ -6,16 +6,19 @@ import numpy as np
 
 from pisaa_jax.api.outcome import Ending
 from pisaa_jax.api.summary import named_values
-from pisaa_jax.core.composite import Composite
+from pisaa_jax.core.composite import Composite, Terms
 from pisaa_jax.core.pytree import replace
+from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
 from pisaa_jax.objective.evaluator import Evaluator
 from pisaa_jax.objective.objective import Objective
-from pisaa_jax.optimize import covariance
+from pisaa_jax.objective.residuals import joined_of
+from pisaa_jax.optimize import covariance, hessian
 from pisaa_jax.optimize.end_point import EndPoint, Examiner
 from pisaa_jax.optimize.local.arrays import namespace
 from pisaa_jax.runtime.clock import INTERRUPTIONS
 from pisaa_jax.runtime.options import Options
+from pisaa_jax.runtime.running import unhurried
 
 ACCURATE = 0.005  # errors that two steps for differences give further apart than this get a note
 UNFINISHED = 0.1  # a step that still promises this fall in χ² gets a note: a third of an error
@@ -72,7 +75,49 @@ def measured(
             violation=violation,
             evaluations=ending.evaluations + evaluator.spent,
         )
-        return _with_errors(objective, options, ending, end, is_found) if end else ending
+        if end is None:
+            return ending
+        ending = ending._replace(residuals=users_residuals(objective, terms, values))
+        return _with_errors(objective, options, ending, end, is_found)
+
+
+def hessian_evaluations(objective: Objective) -> int:
+    assert objective.box is not None
+    return hessian.cost(objective.box.scale.size, objective.differentiable)
+
+
+def with_hessian(
+    objective: Objective, options: Options, evaluator: Evaluator, ending: Ending, earlier: int
+) -> Ending:
+    """Add the errors of a likelihood fit, and their notes."""
+    box, errordef, before = evaluator.problem.space, options.errordef, evaluator.spent
+    assert isinstance(box, Box) and errordef is not None
+    x, needed = box.nearest(ending.x.astype(float), np), hessian_evaluations(objective)
+    ending = ending._replace(noise=(errordef, math.inf))
+    if needed > options.budget.evaluations - earlier - ending.evaluations:
+        note = f"There are no errors, since they take {needed:,} evaluations. Allow twice as many."
+        unknown = np.full((x.size, x.size), np.nan)
+        return ending._replace(covariance=unknown, notes=(*ending.notes, note))
+    gradients = (lambda rows: evaluator.derivatives(rows)[1]) if objective.differentiable else None
+    evaluator.limit = math.inf
+    with np.errstate(all="ignore"), unhurried(objective):
+        given = box, x, evaluator.energies, gradients, is_free(objective), errordef
+        found, is_flat, doubt = hessian.measured(*given)
+        end = EndPoint(x, np.zeros(0), found, is_flat, float(doubt), float(found.fall), True)
+        matrix = in_users_terms(objective, x, found.covariance)
+        notes = _of_errors(objective, end, True)
+        notes += _of_rivals(objective, ending, np.sqrt(np.diag(matrix)), errordef)
+    spent = ending.evaluations + evaluator.spent - before
+    return ending._replace(covariance=matrix, evaluations=spent, notes=(*ending.notes, *notes))
+
+
+def users_residuals(objective: Objective, terms: Terms, values: Array) -> Array:
+    """Return the residuals shaped as the function gave them, with NaN for those left out."""
+    xp, (shape, is_complex) = namespace(values), (joined_of(objective).forms or [((-1,), False)])[0]
+    if terms.is_omitted is not None:
+        values = xp.where(terms.is_omitted, np.nan, values)
+    values = values[: terms.residuals]
+    return (values[::2] + 1j * values[1::2] if is_complex else values).reshape(shape)
 
 
 def in_users_terms(objective: Objective, x: Array, matrix: Array) -> Array:
@@ -105,6 +150,8 @@ def _with_errors(
         errors, variance = np.sqrt(np.diag(matrix)), 1.0 if options.absolute_sigma else reduced
         notes = _of_errors(objective, end, options.absolute_sigma) + _of_residuals(objective, end)
         notes += _of_rivals(objective, ending, errors, variance)
+        known = math.inf if options.absolute_sigma else float(freedom)
+        ending = ending._replace(noise=(float(end.found.unit_rise), known))
     return ending._replace(
         covariance=matrix, reduced_chi_square=reduced, notes=(*ending.notes, *notes)
     )

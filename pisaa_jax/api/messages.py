@@ -11,6 +11,8 @@ MESSAGES = {
     "callback": "Stopped by the callback.",
     "SIGINT": "Interrupted by Ctrl-C.",
     "SIGTERM": "Interrupted by SIGTERM.",
+    "profiled": "Followed each profile to its end.",
+    "running": "The search is not over.",
     "converged": "Converged.",
     "noise": "Estimated the best point of a noisy objective; give a budget for a closer one.",
     "effort": "Used up the default effort; give max_time to search longer.",

@@ -11,7 +11,7 @@ from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.objective import residuals
 from pisaa_jax.objective.constraints import read_composite, read_constraints
-from pisaa_jax.objective.objective import read_objective
+from pisaa_jax.objective.objective import Objective, read_objective
 from pisaa_jax.runtime.options import Options
 from pisaa_jax.runtime.running import Call
 from pisaa_jax.runtime.signals import one_call
@@ -48,6 +48,8 @@ def minimize(
     vectorized: bool = False,
     workers: Any = None,
     constraints: Any = None,
+    batch: int | None = None,
+    errordef: float | None = None,
 ) -> Result:
     """Find the global minimum of `fun(x, *args)` within `bounds`.
 
@@ -59,7 +61,7 @@ def minimize(
     Args:
         fun: A function, compiled if JAX can trace it and run in Python if not; or a `Problem`.
         bounds: A `(low, high)` pair for each coordinate, SciPy's `Bounds`, a `Box`, or a dict of
-            pairs when `x` is a dict.
+            pairs and boxes when `x` is a dict.
         args: Further arguments of `fun`, such as the data.
         x0: A start, or one for each chain. Needed where a bound is infinite.
         seed: An integer, a JAX key or a NumPy `Generator`. None takes fresh entropy.
@@ -86,6 +88,9 @@ def minimize(
         vectorized: Whether a Python `fun` takes `(n, d)` points and returns `n` values.
         workers: An executor, a pool, a Dask client or a `map`, for a Python `fun`.
         constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or dict; one or a list.
+        batch: How many points to evaluate at once. By default it follows the device or the pool.
+        errordef: For errors and profiles of a likelihood fit: the rise in `fun` at one standard
+            error. It is 0.5 for a negative log likelihood, and 1 for a chi-square.
 
     Returns:
         The best point, the other minima, and how far to trust them.
@@ -108,23 +113,33 @@ def minimize(
 @one_call
 def solved(task: str, given: dict[str, Any]) -> Result:
     """Given all the arguments of `minimize`, by name."""
-    started, options, is_fit = time.monotonic(), Options.among(given), task == "least_squares"
-    constraints = read_constraints(given["constraints"])
-    call = Call(task, given["fun"], given["args"])
-    read = functools.partial(
-        read_objective,
-        most_checks=options.budget.evaluations / 20,
-        traced=is_traced(options.seed, options.temperature, options.gain, options.target),
-    )
+    started, options = time.monotonic(), Options.among(given)
+    if options.errordef is not None and (task == "least_squares" or given["constraints"]):
+        raise ValueError(
+            "errordef is for minimize without constraints. least_squares gives errors by itself, "
+            "and a constraint can be written into the parameters or their bounds"
+        )
+    objective, call = read(task, given, options)
+    if options.errordef is not None and objective.box is None:
+        raise ValueError("errordef needs continuous parameters, and this problem is discrete")
+    return solve(objective, options, call, started)
+
+
+def read(task: str, given: dict[str, Any], options: Options) -> tuple[Objective, Call]:
+    constraints, is_fit = read_constraints(given["constraints"]), task == "least_squares"
+    call = Call(task, given["fun"], given["args"], given=given)
+    checking: dict[str, Any] = {
+        "most_checks": options.budget.evaluations / 20,
+        "batch": options.batch,
+        "traced": is_traced(options.seed, options.temperature, options.gain, options.target),
+    }
+    reader = functools.partial(read_objective, float64=options.errordef is not None, **checking)
     if constraints or is_fit:
-        read = functools.partial(
-            read_composite, constraints=constraints, has_residuals=is_fit, **read.keywords
+        reader = functools.partial(
+            read_composite, constraints=constraints, has_residuals=is_fit, **checking
         )
         call = call._replace(args=(call.args, [(c.args, *c.limits) for c in constraints]))
     arguments = {name: given[name] for name in FUNCTION}
-    objective = (
-        residuals.read_fit(read, arguments, given, options.budget.evaluations / 10)
-        if is_fit
-        else read(**arguments)
-    )
-    return solve(objective, options, call, started)
+    if is_fit:
+        return residuals.read_fit(reader, arguments, given, options.budget.evaluations / 10), call
+    return reader(**arguments), call

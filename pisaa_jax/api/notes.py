@@ -99,6 +99,13 @@ def of_noise(noise: Noise) -> list[str]:
     ]
 
 
+def of_noisy_batches(size: float) -> str:
+    return (
+        f"The objective is noisy, by about {size:.2g}. x is an estimate of the best point, and fun "
+        "an estimate of the value there, from a regression. A larger budget gives closer estimates."
+    )
+
+
 def of_hindrances(
     objective: Objective, search: Search, statistics: Statistics, evidence: Evidence
 ) -> list[str]:
@@ -116,8 +123,12 @@ def of_hindrances(
     if search.chains is not None:
         share = max(share, search.chains.counts[2].sum() / max(statistics.proposed.sum(), 1))
     if share > HAMPERING:
-        found.append(
-            f"{share:.0%} of the proposals gave NaN or minus infinity, which hampered the search. "
-            "Narrow the bounds to where it is defined."
-        )
+        found.append(of_failures(share))
     return found
+
+
+def of_failures(share: float) -> str:
+    return (
+        f"{share:.0%} of the proposals gave NaN or minus infinity, which hampered the search. "
+        "Narrow the bounds to where it is defined."
+    )

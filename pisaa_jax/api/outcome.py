@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pisaa_jax.api import notes, summary
+from pisaa_jax.api.origin import origin_of
 from pisaa_jax.api.result import History, Minima, Result
 from pisaa_jax.core import schedules
 from pisaa_jax.core.pytree import replace
@@ -17,6 +18,7 @@ from pisaa_jax.optimize.phases.annealing import useful_rates
 from pisaa_jax.optimize.state import Search
 from pisaa_jax.runtime.clock import INTERRUPTIONS
 from pisaa_jax.runtime.options import Options
+from pisaa_jax.runtime.running import Call
 
 UNTRIED_ITERATIONS = 1000  # of the anneal that `settings` offers, where no chain has run
 
@@ -42,6 +44,8 @@ class Ending(NamedTuple):
     violation: float = 0.0
     covariance: np.ndarray | None = None
     reduced_chi_square: float | None = None
+    residuals: np.ndarray | None = None
+    noise: tuple[float, float] | None = None  # the rise in `fun` at one error, and its freedom
 
     @property
     def is_checkable(self) -> bool:
@@ -131,7 +135,7 @@ def after(first: Ending, second: Ending) -> Ending:
     return second._replace(iterations=first.iterations + second.iterations, records=records)
 
 
-def result(objective: Objective, ending: Ending) -> Result:
+def result(objective: Objective, ending: Ending, call: Call) -> Result:
     """No other value lies below `fun`, which is the user's function's own."""
     fun = ending.fun
     points = ending.replicate_x.astype(ending.x.dtype)
@@ -177,7 +181,9 @@ def result(objective: Objective, ending: Ending) -> Result:
         ),
         constraint_violation=ending.violation,
         covariance=ending.covariance,
+        residuals=ending.residuals,
         _reduced_chi_square=ending.reduced_chi_square,
+        _origin=ending.noise and origin_of(call.task, call.given or {}, objective, *ending.noise),
     )
 
 

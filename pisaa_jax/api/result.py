@@ -2,15 +2,22 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
+from pisaa_jax.api import members
+from pisaa_jax.api.derived import propagated
+from pisaa_jax.api.origin import Origin
 from pisaa_jax.api.summary import Statistics, Summary, brief, named_values
-from pisaa_jax.core.pytree import Constant, in_order, key_orders
 from pisaa_jax.objective.layout import Layout
 from pisaa_jax.optimize.local.arrays import namespace
+from pisaa_jax.runtime.options import Options
+from pisaa_jax.runtime.resuming import settled
+
+if TYPE_CHECKING:
+    from pisaa_jax.api.profile import Profile
 
 
 class History(NamedTuple):
@@ -54,7 +61,9 @@ class Result(Summary):
         minima: The distinct minima, lowest first: their `x` and `fun`, and the `hits` of
             independent searches. At most 1,000 are kept.
         constraint_violation: The largest, in its constraint's own units.
-        covariance: Of the parameters of `least_squares`, in the order written; otherwise None.
+        covariance: Of the parameters, in the order written, from `least_squares` or with
+            `errordef`; otherwise None.
+        residuals: Those of `least_squares` at `x`, with NaN for any that were left out.
 
     Examples:
         >>> import pisaa_jax as pj
@@ -79,18 +88,85 @@ class Result(Summary):
     minima: Minima
     constraint_violation: float = 0.0
     covariance: np.ndarray | None = None
+    residuals: np.ndarray | None = None
     _reduced_chi_square: float | None = None
+    _origin: Origin | None = None
 
     @property
     def errors(self) -> Any:
         """The standard errors of a fit's parameters, shaped like `x`; otherwise None."""
         if self.covariance is None:
             return None
-        xp, (leaves, structure) = namespace(self.covariance), jax.tree.flatten(self.x)
+        xp, layout = namespace(self.covariance), Layout.of(self.x, self.covariance.ndim - 2)
         errors = xp.sqrt(xp.diagonal(self.covariance, axis1=-2, axis2=-1))
-        shapes = tuple(np.shape(leaf)[errors.ndim - 1 :] for leaf in leaves)
-        layout = Layout(structure, shapes, orders=key_orders(self.x))
         return layout.unflatten(errors[..., layout.written_order(errors.shape[-1]).argsort()], xp)
+
+    def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """Compute a function of the parameters, and its standard error from the covariance.
+
+        Args:
+            function: Takes parameters shaped like `x`. It returns a number, an array or a dict.
+
+        Returns:
+            The value.
+            Its error, which is infinite if it depends on a parameter that the data leave open.
+
+        Raises:
+            ValueError: If the result has no covariance.
+
+        Examples:
+            >>> import pisaa_jax as pj
+            >>> fit = pj.minimize(lambda x: (x[0] - 3) ** 2 / 2, [(0, 10)], errordef=0.5)
+            >>> print("{:.1f} ± {:.1f}".format(*fit.derived(lambda x: x[0] ** 2)))
+            9.0 ± 6.0
+        """
+        if self.covariance is None:
+            raise ValueError(
+                "derived needs a covariance: use least_squares, or give minimize an errordef, "
+                "such as 0.5 for a negative log likelihood"
+            )
+        return propagated(
+            function, self.x, self.covariance, self._origin.box if self._origin else None
+        )
+
+    def profile(
+        self,
+        level: float = 0.95,
+        names: Any = None,
+        *,
+        max_evaluations: int | None = None,
+        max_time: float | None = None,
+        progress: bool = False,
+        seed: Any = 0,
+        **function: Any,
+    ) -> "Profile":
+        """Find profile likelihood intervals, which stay right where the errors are not symmetric.
+
+        Each parameter in turn is held at other values, while the rest are fitted again. Its
+        interval holds the values at which the fit is still acceptable, in any valley.
+
+        Args:
+            level: The confidence level.
+            names: A parameter's name or index, or a list of them. By default, all.
+            max_evaluations: The most calls of the function.
+            max_time: The most seconds, compiling included.
+            progress: Whether to show a progress bar.
+            seed: For the random starts that look for other valleys.
+            **function: `fun`, with any `args`, `constraints`, `loss`, `vectorized` and `workers`,
+                in place of the fit's. A result that was loaded from a file needs them.
+
+        Returns:
+            The limits `low` and `high`, shaped like `x`, with the curves and any notes.
+
+        Raises:
+            ValueError: If the result is no fit or lacks its function, or a name is unknown.
+        """
+        from pisaa_jax.api.profile import profiled  # which needs the whole search
+
+        options = Options(
+            seed, max_evaluations=max_evaluations, max_time=max_time, progress=progress
+        )
+        return profiled(self, level, names, settled(options), function)
 
     def _rows(self) -> dict[str, str]:
         if not isinstance(self.nfev, int):
@@ -102,7 +178,8 @@ class Result(Summary):
         if self.covariance is None:
             rows["x"] = brief(self.x)
         else:
-            rows["reduced chi2"] = f"{self._reduced_chi_square:.4g}"
+            if self._reduced_chi_square is not None:
+                rows["reduced chi2"] = f"{self._reduced_chi_square:.4g}"
             for (name, value), variance in zip(
                 named_values(self.x), np.diag(self.covariance), strict=True
             ):
@@ -125,28 +202,4 @@ def _with_error(value: float, error: float) -> str:
     return f"{value:#.{min(digits, 16)}g} ± {error:#.2g}".replace(". ", " ").removesuffix(".")
 
 
-_WORDS = ("message", "settings", "diagnostics")
-_ARRAYS = tuple(field.name for field in dataclasses.fields(Result) if field.name not in _WORDS)
-
-
-def _flatten(result: Result) -> tuple[list[Any], tuple[Any, ...]]:
-    statistics, arrays = result.statistics, {name: getattr(result, name) for name in _ARRAYS}
-    if isinstance(statistics, Statistics):  # JAX also builds results of axes and the like
-        arrays["statistics"] = statistics._replace(moves=Constant(statistics.moves))  # type: ignore[arg-type]
-    return list(arrays.values()), (
-        result.message,
-        tuple(result.settings.items()),
-        result.diagnostics,
-        key_orders(result.x),  # JAX sorts a dict's keys, but the covariance keeps its order
-    )
-
-
-def _unflatten(words: tuple[Any, ...], values: Any) -> Result:
-    arrays = dict(zip(_ARRAYS, values, strict=True))
-    if isinstance(statistics := arrays["statistics"], Statistics):
-        arrays["statistics"] = statistics._replace(moves=statistics.moves.value)  # type: ignore[attr-defined]
-    arrays["x"] = in_order(arrays["x"], words[3])
-    return Result(**arrays, message=words[0], settings=dict(words[1]), diagnostics=words[2])
-
-
-jax.tree_util.register_pytree_node(Result, _flatten, _unflatten)
+members.register(Result, words=("message", "settings", "diagnostics"), dropped=("_origin",))

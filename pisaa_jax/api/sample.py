@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pisaa_jax import moves as box_moves
 from pisaa_jax.api import sample_notes, summary
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.samples import Samples
@@ -17,6 +16,7 @@ from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.objective import widths
 from pisaa_jax.objective.host import Host
 from pisaa_jax.objective.objective import Objective, read_objective
 from pisaa_jax.objective.priors import Chart, Posterior, Prior, better_chart, read_prior
@@ -33,12 +33,12 @@ from pisaa_jax.sampling.plan import Sampler
 from pisaa_jax.sampling.precision import normalised
 from pisaa_jax.sampling.state import DEFAULT_ITERATIONS, SamplerSetup, Sampling
 from pisaa_jax.sampling.verdict import assess, kept_draws
+from pisaa_jax.sampling.weighting import MOST_WEIGHED
 from pisaa_jax.xla.jaxprs import is_traced
 
 MOST_ITERATIONS = 25 * DEFAULT_ITERATIONS  # towards a `target_ess`, without another budget
 # With no budget. Compiled draws are cheap, so there are enough for quantiles and contours.
 USUAL_ESS, USUAL_ESS_IN_PYTHON = 20_000, 2000
-MOST_WEIGHED = 64  # coordinates; beyond them no mixture can be fitted well enough to weigh
 CHAIN_KEYWORDS = (
     "iterations",
     "population",
@@ -86,6 +86,7 @@ def sample(
     integrality: Any = None,
     vectorized: bool = False,
     workers: Any = None,
+    batch: int | None = None,
 ) -> Samples:
     """Draw weighted samples from a density, and estimate its integral.
 
@@ -93,6 +94,7 @@ def sample(
     and chains take over where that works badly. With no budget, the run stops once the means and
     the evidence are precise. To run chains at once, give any of `iterations`, `method`,
     `population`, `replicates`, `moves`, `temperature`, `gain` and `partition`.
+    It also works inside `jit`, `vmap` and `scan`, given `max_evaluations` or `iterations`.
 
     Args:
         logdensity: `logdensity(x, *args)`, up to a constant; with `prior`, the log likelihood.
@@ -122,12 +124,13 @@ def sample(
         integrality: A flag for each coordinate that must be an integer.
         vectorized: Whether the function is in Python and takes many rows at once.
         workers: A pool or a `map` for a function in Python.
+        batch: How many points to evaluate at once. By default it follows the device or the pool.
 
     Returns:
         The draws and their weights, in the user's units, with the evidence and any notes.
 
     Raises:
-        TypeError: If `prior` is neither distributions nor a transform, or the call is inside `jit`.
+        TypeError: If `prior` is neither distributions nor a transform.
         ValueError: If an argument is out of range, or the checkpoint is another run's.
 
     Examples:
@@ -156,6 +159,7 @@ def sample(
         asks_for_chains=asks_for_chains or options.method != "pisaa",
         started=started,
     )
+    as_given = options
     if not options.has_budget:
         options = options.replace(iterations=MOST_ITERATIONS if target_ess else DEFAULT_ITERATIONS)
     options = settled(options)
@@ -164,6 +168,10 @@ def sample(
     if saved:
         chart = Chart(saved.get("prior_reach", chart.reach), saved.get("prior_revision", 1))
     attempt = _read(given, options, saved.get("path"), chart)
+    if attempt.objective.is_traced:
+        from pisaa_jax.api.traced_sample import sample_traced  # an ordinary call need not load it
+
+        return sample_traced(*attempt[:2], as_given, given.asks_for_chains, target_ess)
     earlier = saved.get("earlier_evaluations", attempt.objective.checks)
     outcome, earlier = _run(given, options, attempt, earlier, starts_anew=False)
     while isinstance(outcome, Attempt):
@@ -211,10 +219,9 @@ def _read(given: Given, options: Options, path: str | None, chart: Chart) -> Att
         -1.0,
         most_checks=options.budget.evaluations / 20,
         float64=path == "float64" or (prior is not None and prior.needs_float64),
-        traced=is_traced(options.seed),
+        traced=is_traced(options.seed, options.temperature, options.gain),
+        batch=options.batch,
     )
-    if objective.is_traced:
-        raise TypeError("sample cannot run inside jit or vmap: its warm-up is fitted on the host")
     return Attempt(objective, prior, path, chart)
 
 
@@ -238,7 +245,9 @@ def _run(
     call = Call("sample", given.function[0], given.function[2], -1.0, remarks, starts_anew)
     with running(objective, _in_users_units(options, prior), given.started) as run:
         run.set_aside(earlier)
-        algorithm = replace(_algorithm(objective, options, run.sizes[0]), mesh=run.device_pool.mesh)
+        algorithm = replace(
+            adaptation.first_algorithm(objective, options, run.sizes[0]), mesh=run.device_pool.mesh
+        )
         setup = _setup(given, options, objective, algorithm, run)
         sampler = Sampler(setup, run.device_pool, review if objective.box is not None else None)
 
@@ -257,7 +266,7 @@ def _run(
     if (pole := last.record.unbounded_at) is not None:
         notes += (sample_notes.of_pole(prior.point(pole) if prior else objective.decode(pole)),)
     if prior is None:
-        return dataclasses.replace(samples, diagnostics=notes), spent
+        return dataclasses.replace(samples, _notes=notes), spent
     if np.isfinite(samples.log_weights).any():
         z = samples.resample(REVIEWED_DRAWS)
         may_go_on = not given.has_budget and reason not in INTERRUPTIONS
@@ -270,7 +279,7 @@ def _run(
         samples,
         draws=prior.rows(z),
         log_density=samples.log_density - prior.log_density(z),
-        diagnostics=notes,
+        _notes=notes,
         _log_prior=prior.log_prior(z),
     ), spent
 
@@ -280,20 +289,6 @@ def _in_users_units(options: Options, prior: Prior | None) -> Options:
     if prior is None or (callback := options.callback) is None:
         return options
     return options.replace(callback=lambda now: callback(now._replace(x=prior.point(now.x))))
-
-
-def _algorithm(objective: Objective, options: Options, population: int) -> Algorithm:
-    moves = [
-        (box_moves.metropolis(), 1.0),
-        (box_moves.leap(), 0.5),
-        (box_moves.differential(), 1.0),
-    ]
-    if objective.differentiable:
-        moves.append((box_moves.hamiltonian(16), min(2.0, objective.dimension / 20)))
-    partition = Partition.uniform(0.0, 1.0, edges=15, decay=0.25)  # placed during the warm-up
-    return settings.build(
-        objective, options, population, moves=moves, temperature=1.0, gain=0.0, partition=partition
-    )
 
 
 def _setup(
@@ -321,13 +316,13 @@ def _setup(
         weighs=adapts and size <= MOST_WEIGHED and not (given.asks_for_chains or places_chains),
         target_ess=usual_ess if stops_by_itself else given.target_ess,
         chooses_ess=stops_by_itself,
-        batch=_batch(objective.host),
+        batch=max(_batch(objective.host), widths.wide_batch(objective) or 1),
     )
 
 
 def _batch(host: Host | None) -> int:
     """Return the draws to evaluate at once. The number is fixed, as rounding may depend on it."""
-    return 2048 if host is None else 256 if host.vectorized else 16 * host.parallelism
+    return 2048 if host is None else 256 if host.vectorized else min(16 * host.parallelism, 2048)
 
 
 def _samples(
@@ -384,7 +379,7 @@ def _samples(
         success=reason not in ("SIGINT", "SIGTERM") and bool(weights.any()),
         message=message,
         settings=chosen | {"gain": options.gain, "temperature": options.temperature},
-        diagnostics=(*notes, *objective.notes),
+        _notes=(*notes, *objective.notes),
         statistics=statistics,
         _evidence=evidence.estimate(setup, run, verdict),
         _are_independent=run.importance is not None,

@@ -1,8 +1,11 @@
 """What deserves a second look in a run of `sample`, each with its remedy."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pisaa_jax.api.summary import Statistics, brief
+from pisaa_jax.core.state import Array
 from pisaa_jax.objective.priors import Prior, Transform, presses
 from pisaa_jax.sampling.discovery import ModeSearch
 from pisaa_jax.sampling.state import SamplerSetup
@@ -13,6 +16,39 @@ LOW_ESS, LOW_ESS_PER_CHAIN = 200, 4
 MUCH_MASS = 0.01
 LONGER = "Raise iterations or max_time"
 PLACE = "give x0 rows near those that you suspect"
+
+
+class Doubts(NamedTuple):
+    """The notes of a run inside a trace, as a flag for each."""
+
+    has_no_draws: Array
+    has_no_modes: Array
+    may_lack_modes: Array
+    may_hide_modes: Array
+    has_low_ess: Array
+    has_heavy_tail: Array
+    presses_on_prior: Array
+
+    def notes(self) -> tuple[str, ...]:
+        """Of a batch, each note says how many members it is about."""
+        return tuple(
+            f"In {np.sum(flags):,} of {flags.size:,}: {text}" if flags.ndim else text
+            for flags, text in zip(map(np.asarray, self), DOUBTS, strict=True)
+            if flags.any()
+        )
+
+
+DOUBTS = Doubts(
+    "No point had a finite density. Narrow the bounds, or give an x0 of finite density.",
+    "The search for modes found none, or the budget did not pay for one. Raise the budget.",
+    "Two independent searches found different modes, so some may still be missing. Raise the "
+    "budget.",
+    "The modes differ in width, and in so many dimensions the search could have missed a much "
+    "narrower one.",
+    "The effective sample size is low. Raise the budget, or make a plain call for this density.",
+    "A few draws have very large weights, so the errors may be too small. Raise the budget.",
+    "The posterior presses on the place where a prior's tail is cut off. Widen that prior.",
+)
 
 
 def of_prior(prior: Prior, z: np.ndarray) -> list[str]:

@@ -12,13 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import softmax
 
-from pisaa_jax.api.summary import Statistics, Summary
+from pisaa_jax.api import members, weighted
+from pisaa_jax.api.sample_notes import Doubts
+from pisaa_jax.api.summary import Statistics, Summary, brief
 from pisaa_jax.core.checks import whole_number
 from pisaa_jax.core.pytree import in_order, key_orders
 from pisaa_jax.objective.rows import map_rows
 from pisaa_jax.runtime.options import seed_words
 from pisaa_jax.sampling.evidence import Evidence
 from pisaa_jax.sampling.precision import precision
+from pisaa_jax.xla.jaxprs import is_traced
 
 MOST_ROWS = 20  # of the printed summary
 SHOWN_QUANTILES = (0.05, 0.5, 0.95)
@@ -27,6 +30,9 @@ SHOWN_QUANTILES = (0.05, 0.5, 0.95)
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Samples(Summary):
     """The outcome of `sample`. The draws are biased, and their weights undo that.
+
+    It is a pytree. From inside `jit` or `vmap` it holds JAX's arrays, and its methods work on a
+    traced result and on a whole batch.
 
     Attributes:
         draws: An `(n, d)` array, or a dict of arrays with `n` rows. Those of chains are ordered by
@@ -37,10 +43,10 @@ class Samples(Summary):
         ess: The effective sample size of the least precise mean.
         nfev: The evaluations of the function.
         nit: The iterations of the chains; 0 if importance sampling was enough.
-        success: Whether there are draws, and no signal ended the run.
+        success: Whether there are draws, and no signal ended the run. From inside a trace, it is
+            also False if there is any note.
         message: Why the run ended.
         settings: Keywords that can be passed back to `sample`.
-        diagnostics: Notes on what may be wrong, each with its remedy.
         statistics: How the chains' bias and moves behaved.
 
     Examples:
@@ -60,11 +66,17 @@ class Samples(Summary):
     success: bool
     message: str
     settings: dict[str, Any]
-    diagnostics: tuple[str, ...]
     statistics: Statistics
+    _notes: tuple[str, ...]
     _evidence: Evidence
     _are_independent: bool = False  # importance samples, and not the records of chains
     _log_prior: np.ndarray | float = 0.0  # at each draw
+    _doubts: Doubts | None = None  # from inside a trace
+
+    @property
+    def diagnostics(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Notes on what may be wrong, each with its remedy. Inside a trace there are none yet."""
+        return self._notes if self._doubts is None or is_traced(self) else self._doubts.notes()
 
     @property
     def log_evidence(self) -> float:
@@ -98,10 +110,13 @@ class Samples(Summary):
             >>> samples.resample(5).shape
             (5, 1)
         """
-        n, generator = whole_number("n", n), np.random.default_rng(seed_words(seed))
+        n, words = whole_number("n", n), seed_words(seed)
+        if self._needs_jax or is_traced(words):
+            return self._for_each(lambda one: weighted.resample(*one._weighted, n, words))
+        generator = np.random.default_rng(words)
         weights = self._weights()
         chosen = generator.choice(len(weights), n, p=weights)
-        return _each(lambda draws: draws[chosen], self.draws)
+        return _each(lambda draws: np.asarray(draws)[chosen], self.draws)
 
     def expectation(self, f: Callable[[Any], Any] = lambda x: x) -> Any:
         """The target's mean of a function.
@@ -121,9 +136,11 @@ class Samples(Summary):
             >>> print(f"{samples.expectation(lambda x: x[0] > 2):.1f}")
             0.5
         """
+        if self._needs_jax:
+            return self._for_each(lambda one: weighted.expectation(*one._weighted, f))
         weights = self._weights()
         kept = np.flatnonzero(weights)
-        values = map_rows(f, _each(lambda array: array[kept], self.draws))
+        values = map_rows(f, _each(lambda array: np.asarray(array)[kept], self.draws))
         return _each(lambda v: np.tensordot(weights[kept], np.asarray(v), 1)[()], values)
 
     def quantile(self, q: ArrayLike) -> Any:
@@ -144,10 +161,13 @@ class Samples(Summary):
             >>> samples.quantile([0.16, 0.84]).round().tolist()
             [[1.0], [3.0]]
         """
-        levels, weights = np.asarray(q, float), self._weights()
-        if not ((levels >= 0) & (levels <= 1)).all():
+        levels = q if is_traced(q) else np.asarray(q, float)
+        if isinstance(levels, np.ndarray) and not ((levels >= 0) & (levels <= 1)).all():
             raise ValueError(f"q must lie between 0 and 1, got {q!r}")
-        return _each(lambda draws: _quantile(draws, weights, levels), self.draws)
+        if self._needs_jax or not isinstance(levels, np.ndarray):
+            return self._for_each(lambda one: weighted.quantile(*one._weighted, levels))
+        weights = self._weights()
+        return _each(lambda draws: _quantile(np.asarray(draws), weights, levels), self.draws)
 
     def to_arviz(self) -> Any:
         """Hand equally weighted draws to ArviZ.
@@ -175,10 +195,23 @@ class Samples(Summary):
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
         rows = self._rows_by_chain()
         posterior = _arviz_variables([(n, leaf[rows]) for n, leaf in named_leaves(self.draws)])
-        log_posterior = (self.log_density + self._log_prior)[rows]
-        groups: Any = {"posterior": posterior, "sample_stats": {"lp": log_posterior}}
+        log_posterior = np.asarray(self.log_density + self._log_prior)[rows]
+        groups: Any = {"posterior": posterior}
+        if not np.isnan(log_posterior).all():  # inside a trace, SciPy gives no density
+            groups["sample_stats"] = {"lp": log_posterior}
         is_old = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
+
+    @property
+    def _needs_jax(self) -> bool:
+        return is_traced(self.log_weights) or self.log_weights.ndim > 1
+
+    @property
+    def _weighted(self) -> tuple[Any, jax.Array]:
+        return self.draws, jax.numpy.exp(self.log_weights)
+
+    def _for_each(self, function: Callable[["Samples"], Any]) -> Any:
+        return members.for_each(function, self, self.log_weights.ndim - 1)
 
     def _known_evidence(self) -> Evidence:
         if why := self._evidence.why_not:
@@ -194,7 +227,7 @@ class Samples(Summary):
                 weights.cumsum(), (np.arange(count) + generator.random()) / count
             )
             return generator.permutation(np.minimum(rows, len(weights) - 1)).reshape(4, -1)
-        log_weights = self.log_weights.reshape(-1, chains).T
+        log_weights = np.asarray(self.log_weights, float).reshape(-1, chains).T
         alive = np.flatnonzero(np.isfinite(log_weights).any(1))
         weights = softmax(log_weights[alive], axis=1)
         # As many as the weights leave effective, so that few are repeated.
@@ -206,12 +239,22 @@ class Samples(Summary):
         return np.array(records) * chains + alive[:, None]
 
     def _weights(self) -> np.ndarray:
-        weights = np.exp(self.log_weights)
+        if self._needs_jax:
+            raise ValueError(
+                "this needs one result, outside jit and vmap. Take one from a batch with "
+                "jax.tree.map(lambda array: array[0], samples)"
+            )
+        weights = np.exp(np.asarray(self.log_weights, float))
         if not weights.sum() > 0:
             raise ValueError(f"there are no draws to use. {self.message}")
         return weights / weights.sum()
 
     def _rows(self) -> dict[str, str]:
+        if self._needs_jax:
+            shown = {"log evidence": self.log_evidence, "ess": self.ess, "success": self.success}
+            return {"draws": f"{self.log_weights.shape[-1]:,} each"} | {
+                n: brief(v) for n, v in shown.items()
+            }
         rows = {"draws": f"{len(self.log_weights):,}, worth about {self.ess:,.0f} independent ones"}
         if not self._evidence.why_not:
             rows["log evidence"] = f"{self._evidence.log:.3f} ± {self._evidence.error:.3f}"
@@ -238,11 +281,14 @@ class Samples(Summary):
         return rows
 
 
+members.register(Samples, words=("message", "settings", "_notes", "_are_independent"))
+
+
 def named_leaves(draws: Any) -> list[tuple[str, np.ndarray]]:
     """In the user's order."""
     paths = jax.tree.leaves_with_path(_as_ordered(draws))
     names = (jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths)
-    return [(name, leaf) for name, (_, leaf) in zip(names, paths, strict=True)]
+    return [(name, np.asarray(leaf)) for name, (_, leaf) in zip(names, paths, strict=True)]
 
 
 def _arviz_variables(leaves: list[tuple[str, np.ndarray]]) -> dict[str, np.ndarray]:

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from pisaa_jax.api import fitting, notes, outcome
+from pisaa_jax.api import batches, fitting, notes, outcome
 from pisaa_jax.api.outcome import Ending
 from pisaa_jax.api.result import Result
 from pisaa_jax.core.problem import Problem, working_dtype
@@ -37,6 +37,8 @@ def solve(objective: Objective, options: Options, call: Call, started: float) ->
 
         return minimize_traced(objective, options)
     options = resuming.settled(options)
+    if batches.suits(objective, options):
+        return batches.minimized(objective, options, call, started)
     ending = _search(objective, options, call, started, objective.checks)
     while objective.program and not objective.function.is_vector and ending.is_checkable:
         checks, spare = objective.checks, options.budget.evaluations - ending.evaluations
@@ -52,7 +54,7 @@ def solve(objective: Objective, options: Options, call: Call, started: float) ->
             ending = ending._replace(notes=(*ending.notes, notes.NO_ROOM_FOR_FLOAT64))
             break
         objective, ending = exacter, _more_exactly(exacter, options, call, started, ending)
-    return outcome.result(objective, ending)
+    return outcome.result(objective, ending, call)
 
 
 def _more_exactly(
@@ -108,6 +110,8 @@ def _search(
         )
         if objective.function.is_vector:
             ending = fitting.measured(objective, options, searcher.evaluator, ending, kept)
+        elif options.errordef is not None and ending.fun < math.inf:
+            ending = fitting.with_hessian(objective, options, searcher.evaluator, ending, earlier)
     return ending._replace(evaluations=ending.evaluations + earlier)
 
 
@@ -137,6 +141,9 @@ def _set_aside(
         kept = 1 if is_last else int(min(budget.evaluations / 20, MOST_LAST_CHECKS)) + share
         seconds = 0 if objective.x64 else min(2 * EXACT_SHARE * budget.seconds, MOST_EXACT_SECONDS)
         run.clock.budget = run.clock.budget._replace(seconds=budget.seconds - seconds)
+    if options.errordef is not None:
+        needed = fitting.hessian_evaluations(objective)
+        kept += needed * (2 * needed <= budget.evaluations)
     kept = int(np.clip(budget.evaluations - earlier - run.sizes[0] * run.sizes[1], 0, kept))
     run.set_aside(earlier, kept)
     return kept

@@ -4,12 +4,19 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pisaa_jax.api.summary import Summary
+from pisaa_jax.api import members
+from pisaa_jax.api.summary import Summary, brief
+from pisaa_jax.core.state import Array
+from pisaa_jax.optimize.local.arrays import finite, namespace, repeat
 from pisaa_jax.sampling.volumes.estimate import Volumes, jackknife_error
+from pisaa_jax.xla.jaxprs import is_traced
 
+BISECTIONS = 11  # of the logarithm of the lowest temperature, which they find to a few per cent
 ROUNDING = 8  # units in the last place, by which a discrete energy may miss the one asked for
 
 
@@ -17,10 +24,14 @@ ROUNDING = 8  # units in the last place, by which a discrete energy may miss the
 class States(Summary):
     """The outcome of `density_of_states`. Each question takes a number or an array.
 
+    It is a pytree. Its methods work on a traced result and on a whole batch too, and there give NaN
+    for a question that the run does not cover.
+
     Attributes:
         nfev: The evaluations of the energy.
         nit: The iterations of the chains.
-        success: Whether volumes were measured, and no signal ended the run.
+        success: Whether volumes were measured, and no signal ended the run. From inside a trace,
+            it is also False if the replicates disagree, for which a plain call leaves a note.
         message: Why the run ended.
         diagnostics: Notes on what may be wrong, each with its remedy.
 
@@ -53,7 +64,7 @@ class States(Summary):
         Raises:
             ValueError: If it is below `energy_range`, or nothing was measured.
         """
-        return _each(self._below, energy, _estimate)
+        return self._ask(States._below, energy, _estimate)
 
     def log_fraction_below_error(self, energy: ArrayLike) -> Any:
         """The standard error of `log_fraction_below`.
@@ -67,7 +78,7 @@ class States(Summary):
         Raises:
             ValueError: If it is below `energy_range`, or nothing was measured.
         """
-        return _each(self._below, energy, jackknife_error)
+        return self._ask(States._below, energy, jackknife_error)
 
     def log_partition(self, temperature: ArrayLike) -> Any:
         """The log of the mean of `exp(-energy / temperature)` over the space.
@@ -81,7 +92,7 @@ class States(Summary):
         Raises:
             ValueError: If it is below `lowest_temperature`, or nothing was measured.
         """
-        return _each(self._partition, temperature, _estimate)
+        return self._ask(States._partition, temperature, _estimate)
 
     def log_partition_error(self, temperature: ArrayLike) -> Any:
         """The standard error of `log_partition`.
@@ -95,7 +106,7 @@ class States(Summary):
         Raises:
             ValueError: If it is below `lowest_temperature`, or nothing was measured.
         """
-        return _each(self._partition, temperature, jackknife_error)
+        return self._ask(States._partition, temperature, jackknife_error)
 
     def heat_capacity(self, temperature: ArrayLike) -> Any:
         """The variance of the energy at a temperature, over the temperature squared.
@@ -109,7 +120,7 @@ class States(Summary):
         Raises:
             ValueError: If it is below `lowest_temperature`, or nothing was measured.
         """
-        return _each(self._capacity, temperature, _estimate)
+        return self._ask(States._capacity, temperature, _estimate)
 
     def heat_capacity_error(self, temperature: ArrayLike) -> Any:
         """The standard error of `heat_capacity`.
@@ -123,26 +134,72 @@ class States(Summary):
         Raises:
             ValueError: If it is below `lowest_temperature`, or nothing was measured.
         """
-        return _each(self._capacity, temperature, jackknife_error)
+        return self._ask(States._capacity, temperature, jackknife_error)
 
     @property
     def energy_range(self) -> tuple[float, float]:
         """The lowest energy whose share is known, and the highest finite one that was drawn."""
-        energy = self._known.energy
-        return self._known.lowest_energy, float(energy[energy < self._forbidden][-1])
+        if self._needs_jax:
+            return members.for_each(States._range, self, self._axes)
+        return tuple(map(float, self._on_host._range()))  # type: ignore[return-value]
 
     @property
     def lowest_temperature(self) -> float:
         """Below this, too few draws carry the weight. It is 0 if many share the lowest energy."""
-        known = self._known
-        gaps = known.energy[known.energy < self._forbidden].astype(float) - known.energy[0]
-        if not gaps.any() or self._covers(gaps[gaps > 0][0] / 1e4):
-            return 0.0
-        low, high = gaps[gaps > 0][0] / 1e4, gaps[-1]
-        while high > 1.05 * low:
-            middle = np.sqrt(low * high)
-            low, high = (low, middle) if self._covers(middle) else (middle, high)
-        return float(high)
+        if self._needs_jax:
+            return members.for_each(States._coldest, self, self._axes)
+        return float(self._on_host._coldest())
+
+    @property
+    def _axes(self) -> int:
+        return self._known.energy.ndim - 1
+
+    @property
+    def _needs_jax(self) -> bool:
+        return is_traced(self._volumes) or self._axes > 0
+
+    @property
+    def _on_host(self) -> "States":
+        return jax.device_get(self)
+
+    def _ask(
+        self,
+        question: Callable[["States", Any], Array],
+        values: ArrayLike,
+        read: Callable[[Array], Array],
+    ) -> Any:
+        """Answer for each of the values, with the estimate or its error."""
+        if self._needs_jax or is_traced(values):
+
+            def of_member(one: States) -> Array:
+                one, flat = jax.tree.map(jnp.asarray, one), jnp.ravel(jnp.asarray(values, float))
+                return jax.lax.map(lambda v: read(question(one, v)), flat).reshape(np.shape(values))
+
+            return members.for_each(of_member, self, self._axes)
+        own, values = self._on_host, np.asarray(values, float)
+        answers = np.reshape(
+            [read(question(own, v)) for v in values.ravel().tolist()], values.shape
+        )
+        return answers if values.ndim else float(answers)
+
+    def _range(self) -> tuple[Array, Array]:
+        energy = self._known.energy
+        return self._known.lowest_energy, namespace(energy).where(
+            energy < self._forbidden, energy, energy[0]
+        ).max()
+
+    def _coldest(self) -> Array:
+        xp, gaps = namespace(self._known.energy), -self._exponents(1.0)
+        gaps = xp.where(gaps < np.inf, gaps, 0)
+        least = xp.where(gaps > 0, gaps, xp.maximum(gaps.max(), 1)).min() / 1e4
+
+        def halved(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = xp.sqrt(ends[0]) * xp.sqrt(ends[1])
+            is_covered = self._covers(middle)
+            return xp.where(is_covered, ends[0], middle), xp.where(is_covered, middle, ends[1])
+
+        high = repeat(xp, BISECTIONS, halved, (least, xp.maximum(gaps.max(), least)))[1]
+        return xp.where(~gaps.any() | self._covers(least), 0.0, high)
 
     @property
     def _known(self) -> Volumes:
@@ -150,30 +207,33 @@ class States(Summary):
             raise ValueError(f"there are no volumes to use. {self.message}")
         return self._volumes
 
-    def _below(self, energy: float) -> np.ndarray:
-        known = self._known
+    def _below(self, energy: Any) -> Array:
+        known, xp = self._known, namespace(self._known.energy)
         reach = energy + ROUNDING * float(np.finfo(known.energy.dtype).eps) * abs(energy)
-        if not reach >= known.lowest_energy:
+        if xp is np and not reach >= float(known.lowest_energy):
             raise ValueError(
                 f"the run covered energies down to {known.lowest_energy:.7g}, not {energy:.7g}. "
                 "The space may hold none that low; if it does, raise the budget"
             )
-        is_below = known.energy.astype(float) <= reach
-        if energy < np.inf:
-            is_below &= known.energy < self._forbidden
-        return np.minimum(known.log_sum(np.where(is_below, 0.0, -np.inf)), 0.0)
+        is_allowed = (known.energy < self._forbidden) | (energy == np.inf)
+        is_below = (known.energy.astype(float) <= reach) & is_allowed
+        shares = xp.minimum(known.log_sum(xp.where(is_below, 0.0, -np.inf)), 0.0)
+        return xp.where(reach >= known.lowest_energy.astype(float), shares, np.nan)
 
-    def _exponents(self, temperature: float) -> np.ndarray:
+    def _exponents(self, temperature: Any) -> Array:
         """Counted from the lowest energy."""
-        energy = self._known.energy.astype(float)
+        xp, energy = namespace(self._known.energy), self._known.energy.astype(float)
         is_allowed = energy < self._forbidden
-        exponents = np.where(is_allowed, energy[0] - energy, 0.0) / temperature
-        return np.where(is_allowed, exponents, -np.inf)
+        exponents = xp.where(is_allowed, energy[0] - energy, 0.0) / temperature
+        return xp.where(is_allowed, exponents, -np.inf)
 
-    def _covers(self, temperature: float) -> bool:
+    def _covers(self, temperature: Any) -> Array:
         return self._known.supports(self._exponents(temperature))
 
-    def _checked_exponents(self, temperature: float) -> np.ndarray:
+    def _checked_exponents(self, temperature: Any) -> Array:
+        if namespace(self._known.energy) is not np:
+            is_covered = (temperature > 0) & self._covers(temperature)
+            return jnp.where(is_covered, self._exponents(temperature), np.nan)
         if not temperature > 0:
             raise ValueError(f"temperature must be above 0, got {temperature:g}")
         if not self._covers(temperature):
@@ -183,33 +243,33 @@ class States(Summary):
             )
         return self._exponents(temperature)
 
-    def _partition(self, temperature: float) -> np.ndarray:
+    def _partition(self, temperature: Any) -> Array:
         sums = self._known.log_sum(self._checked_exponents(temperature))
-        return sums - float(self._known.energy[0]) / temperature
+        return sums - self._known.energy[0].astype(float) / temperature
 
-    def _capacity(self, temperature: float) -> np.ndarray:
+    def _capacity(self, temperature: Any) -> Array:
         known, exponents = self._known, self._checked_exponents(temperature)
-        # One is added, so that every height has a logarithm.
-        heights = np.log1p(-np.where(np.isfinite(exponents), exponents, 0.0))
-        total, first, second = (known.log_sum(exponents + power * heights) for power in range(3))
-        return np.maximum(np.exp(second - total) - np.exp(2 * (first - total)), 0.0)
+        xp, total = namespace(exponents), known.log_sum(exponents)
+        # Heights count from the mean, since a difference of two large moments would lose digits.
+        heights = -finite(exponents)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            means = xp.exp(known.log_sum(exponents + xp.log1p(heights)) - total) - 1
+            squares = xp.exp(known.log_sum(exponents + xp.log1p((heights - means[0]) ** 2)) - total)
+        return xp.maximum(squares - 1 - (means - means[0]) ** 2, 0.0)
 
     def _rows(self) -> dict[str, str]:
+        if self._volumes is not None and self._needs_jax:
+            return {"success": brief(self.success), "nfev": brief(self.nfev)}
         rows = {"work": f"{self.nfev:,} evaluations in {self.nit:,} iterations"}
         if self._volumes is None:
             return rows
-        (low, high), error = self.energy_range, self._volumes.lowest_error()
+        (low, high), error = self.energy_range, self._on_host._known.lowest_error()
         share = f"log share {self.log_fraction_below(low):.2f} ± {error:.2f}"
         return {"energies": f"{high:.7g} down to {low:.7g}, at {share}"} | rows
 
 
-def _estimate(rows: np.ndarray) -> float:
-    return float(rows[0])
+members.register(States, words=("message", "diagnostics", "_forbidden"))
 
 
-def _each(
-    question: Callable[[float], np.ndarray], values: ArrayLike, read: Callable[[np.ndarray], float]
-) -> Any:
-    values = np.asarray(values, float)
-    answers = np.reshape([read(question(value)) for value in values.ravel().tolist()], values.shape)
-    return answers if values.ndim else float(answers)
+def _estimate(rows: Array) -> Array:
+    return rows[0]

@@ -12,7 +12,10 @@ from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import Array
 from pisaa_jax.core.weights import attainable
+from pisaa_jax.files.atomic import FilePath
 from pisaa_jax.runtime.options import Options, seed_of
+
+MOST_NAMES = 40  # of a point, in print
 
 
 class Statistics(NamedTuple):
@@ -97,6 +100,19 @@ class Summary:
     def _rows(self) -> dict[str, str]:
         raise NotImplementedError
 
+    def save(self, path: FilePath) -> None:
+        """Write it to a file that `load` reads. The file is replaced whole or not at all.
+
+        Args:
+            path: The file, such as "fit.npz".
+
+        Raises:
+            ValueError: If the file cannot be written.
+        """
+        from pisaa_jax.api.saving import save  # which imports every kind of result
+
+        save(self, path)
+
     def __repr__(self) -> str:
         rows = [*self._rows().items(), *(("note", note) for note in self.diagnostics)]
         return "\n".join([self.message, *(f"{name.rstrip():>12}: {value}" for name, value in rows)])
@@ -122,7 +138,8 @@ def named_values(x: Any, name: str = "") -> Iterator[tuple[str, float]]:
 
 def brief(value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{name!r}: {brief(part)}" for name, part in value.items()) + "}"
+        shown = [f"{name!r}: {brief(part)}" for name, part in list(value.items())[:MOST_NAMES]]
+        return "{" + ", ".join(shown + ["..."] * (len(value) > MOST_NAMES)) + "}"
     if isinstance(value, np.ndarray) and value.ndim > 1:
         return f"an array of shape {value.shape}"
     with np.printoptions(precision=6, threshold=12, edgeitems=3, linewidth=10**6):

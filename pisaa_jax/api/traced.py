@@ -13,13 +13,21 @@ from pisaa_jax.api import fitting
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.result import History, Minima, Result
 from pisaa_jax.api.summary import Statistics, statistics
-from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.algorithm import Algorithm, begin, individual
 from pisaa_jax.core.composite import Composite, jacobian
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.core.state import Array
+from pisaa_jax.core.state import Array, State
 from pisaa_jax.objective import evaluator
 from pisaa_jax.objective.objective import Objective
-from pisaa_jax.optimize import archive, chains, covariance, fixed_schedule, searching, sensitivity
+from pisaa_jax.optimize import (
+    archive,
+    chains,
+    covariance,
+    fixed_schedule,
+    hessian,
+    searching,
+    sensitivity,
+)
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.fixed_schedule import Ends, Searched
 from pisaa_jax.optimize.local.arrays import epsilon
@@ -42,11 +50,12 @@ class Answer(NamedTuple):
     violation: Array
     covariance: Array | None = None
     reduced_chi_square: Array | None = None
+    residuals: Array | None = None
 
 
 def minimize_traced(objective: Objective, options: Options) -> Result:
     """The budget is always spent. The caller's batch, not more replicates, should fill a device."""
-    _check(options)
+    check(options)
     options = searching.narrowed(objective, options)
     options = options.replace(replicates=options.replicates or 1)
     configuration = searching.configured(
@@ -60,30 +69,25 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
     kept = (
         0 if terms is None else 1 + 2 * RUNGS * configuration.box.scale.size * bool(terms.residuals)
     )
+    kept += 0 if options.errordef is None else fitting.hessian_evaluations(objective)
     budget = options.budget._replace(
         evaluations=options.budget.evaluations - kept - objective.checks
     )
 
+    if options.errordef is not None and budget.evaluations < kept:
+        raise ValueError(f"with errordef, max_evaluations must be at least {2 * kept:,} here")
+
     def search(
         algorithm: Algorithm, key: Array, x0: Array | None
     ) -> tuple[Searched, Answer, Minima, Array]:
-        rates = algorithm.rates if is_traced(configuration.algorithm.rates) else known_rates
-        # The lengths of the schedule follow from these, so they must not be traced.
-        moves = tuple(
-            replace(move, cost=known.cost)
-            for move, known in zip(algorithm.moves, configuration.algorithm.moves, strict=True)
-        )
-        own = dataclasses.replace(
-            configuration, algorithm=replace(algorithm, rates=rates, moves=moves), x0=x0
-        )
+        algorithm = with_static_costs(algorithm, known)
+        own = dataclasses.replace(configuration, algorithm=algorithm, x0=x0)
         with jax.numpy_rank_promotion("allow"):
             found = fixed_schedule.run(own, key, budget)
             return found, _answer(objective, options, own, found.ends), *_minima(own, found.ends)
 
-    known_rates, words = algorithm.rates, options.seed
-    words = words if len(words) == 2 else tuple(np.random.SeedSequence(words).generate_state(2))
-    given = algorithm, jnp.stack([jnp.asarray(word, "u4") for word in words]), objective.x0
-    found, answer, minima, agreeing = _sharded_freely(jit(search), *jax.lax.stop_gradient(given))
+    known, given = algorithm, (algorithm, key_of(options), objective.x0)
+    found, answer, minima, agreeing = sharded_freely(jit(search), *jax.lax.stop_gradient(given))
 
     ends, count = found.ends, configuration.replicates
     owned = jnp.where(
@@ -97,7 +101,7 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
         owned.min(1),
         minima,
         answer,
-        _statistics(configuration, found)._replace(moves=()),
+        statistics_of(algorithm, found.chains or chains.first(configuration, np.inf).state, ()),
     )
     points, energies, minima, answer, seen = sensitivity.undifferentiable(algorithm.problem, rest)
     nfev = found.evaluations + kept + objective.checks
@@ -124,11 +128,27 @@ def minimize_traced(objective: Objective, options: Options) -> Result:
         minima=minima._replace(x=objective.decode(minima.x)),
         constraint_violation=answer.violation,  # type: ignore[arg-type]
         covariance=answer.covariance,  # type: ignore[arg-type]
+        residuals=answer.residuals,  # type: ignore[arg-type]
         _reduced_chi_square=answer.reduced_chi_square,  # type: ignore[arg-type]
     )
 
 
-def _check(options: Options) -> None:
+def key_of(options: Options) -> Array:
+    """Return the seed as two words."""
+    words = options.seed
+    words = words if len(words) == 2 else tuple(np.random.SeedSequence(words).generate_state(2))
+    return jnp.stack([jnp.asarray(word, "u4") for word in words])
+
+
+def with_static_costs(algorithm: Algorithm, known: Algorithm) -> Algorithm:
+    """The lengths of a schedule follow from the moves' rates and costs, so those are not traced."""
+    pairs = zip(algorithm.moves, known.moves, strict=True)
+    moves = tuple(replace(move, cost=own.cost) for move, own in pairs)
+    rates = algorithm.rates if is_traced(known.rates) else known.rates
+    return replace(algorithm, rates=rates, moves=moves)
+
+
+def check(options: Options) -> None:
     named = [name for name in NEED_THE_HOST if getattr(options, name)]
     if options.seed is None:
         named.append("seed=None")
@@ -148,7 +168,20 @@ def _answer(
     best = jnp.where(ends.energy.min() < jnp.inf, ends.energy.argmin(), ends.violation.argmin())
     x = ends.x[best]
     if not isinstance(problem, Composite):
-        return Answer(x, ends.energy[best], jnp.zeros_like(ends.energy[best]))
+        answer = Answer(x, ends.energy[best], jnp.zeros_like(ends.energy[best]))
+        if options.errordef is None:
+            return answer
+        gradients = lambda rows: evaluator.derivatives(problem, rows)[1]  # noqa: E731
+        curvature = hessian.measured(
+            configuration.box,
+            x,
+            lambda rows: evaluator.values(problem, rows)[0],
+            gradients if configuration.has_gradient else None,
+            fitting.is_free(objective),
+            options.errordef,
+        )
+        matrix = fitting.in_users_terms(objective, x, curvature.found.covariance)
+        return answer._replace(covariance=matrix)
     terms, box = problem.terms, configuration.box
     plain = replace(problem, terms=replace(terms, loss=None))
     values = plain.values(x)
@@ -171,6 +204,7 @@ def _answer(
     return answer._replace(
         covariance=fitting.in_users_terms(objective, x, found.covariance),
         reduced_chi_square=answer.fun / found.freedom,
+        residuals=fitting.users_residuals(objective, terms, values),
     )
 
 
@@ -199,15 +233,22 @@ def _minima(configuration: Configuration, ends: Ends) -> tuple[Minima, Array]:
     )
 
 
-def _statistics(configuration: Configuration, found: Searched) -> Statistics:
-    state = found.chains or chains.first(configuration, np.inf).state
+def statistics_of(algorithm: Algorithm, state: State | None, moves: tuple[str, ...]) -> Statistics:
+    """`state` is None if no chain has run."""
+    if state is None:
+        one, real = individual(algorithm.problem), algorithm.rates.dtype
+        chain = np.zeros((1, 1, *one.shape), one.dtype), np.zeros((1, 1), real)
+        state, moves = (
+            begin(algorithm, np.zeros((1, 2), "u4"), *chain),
+            moves[: len(algorithm.moves)],
+        )
     counts = (jnp.asarray(part).sum(0).astype("i4") for part in state.counts[:3])
     visits, (proposed, accepted, invalid) = jnp.asarray(state.visits).astype("i4"), counts
     given = state.theta, state.seen, visits, proposed, accepted, invalid.sum()
-    return statistics(configuration.algorithm, *given, jnp)
+    return statistics(algorithm, *given, jnp)._replace(moves=moves)
 
 
-def _sharded_freely(function: Callable[..., T], *arguments: object) -> T:
+def sharded_freely(function: Callable[..., T], *arguments: object) -> T:
     """JAX cannot map our loops over an explicitly sharded batch, so XLA shards their insides."""
     tracers = filter(is_traced, jax.tree.leaves(arguments))
     meshes = [jax.typeof(tracer).sharding.mesh for tracer in tracers]

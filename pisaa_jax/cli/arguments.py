@@ -62,6 +62,15 @@ def parser() -> Parser:
     add("--ignore", action="append", metavar="COLUMN", help="leave a column out; repeatable")
     _add_shared(network, "an edge list (.csv, .tsv) or DOT (.dot)", "the network")
 
+    for name, summary, what, output in (
+        ("max-cut", "Find the largest cut of a graph.", "in Gset's format", "each node's side"),
+        ("qubo", "Minimise a QUBO.", "in qbsolv's format, or a list of entries", "each bit"),
+        ("assign", "Solve a quadratic assignment.", "in QAPLIB's format", "each location"),
+    ):
+        quadratic = command(name, summary)
+        quadratic.add_argument("file", help=f"a text file {what}")
+        _add_shared(quadratic, f"{output} as CSV", "the convergence")
+
     minimize = command("minimize", "Minimise a function from a Python file.")
     add = minimize.add_argument
     add("function", metavar="FILE.py:FUNCTION")

@@ -58,7 +58,7 @@ def run(arguments: Namespace, started: float) -> int:
 
 def _check_paths(arguments: Namespace) -> None:
     written = [path for path in (*arguments.output, arguments.plot, arguments.checkpoint) if path]
-    source = getattr(arguments, "image", None) or getattr(arguments, "table", None)
+    source = next(filter(None, map(vars(arguments).get, ("image", "table", "file"))), None)
     source = source or getattr(arguments, "function", "").rpartition(":")[0]
     taken = {os.path.realpath(source)}
     for path in written:

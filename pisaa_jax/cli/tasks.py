@@ -15,12 +15,15 @@ import numpy as np
 from pisaa_jax import problems
 from pisaa_jax.api.messages import MESSAGES
 from pisaa_jax.api.result import Result
+from pisaa_jax.files import quadratic
+from pisaa_jax.files.atomic import write_text
 from pisaa_jax.files.folds import write_xyz
 from pisaa_jax.files.images import check_image_path, write_image
 from pisaa_jax.files.networks import write_network
 from pisaa_jax.problems.network.climbing import LEAST_GAIN
 from pisaa_jax.problems.network.problem import greedy_graph
 
+MOST_SHOWN = 100  # values of an answer, in print
 SCORING_SHARE = 0.4  # of a time limit; the search needs the rest, much of it to compile
 
 
@@ -189,4 +192,42 @@ def _load(name: str) -> Callable[..., Any]:
     return objective
 
 
+def max_cut(arguments: Namespace, deadline: float) -> Task:
+    def describe(result: Result) -> Answer:
+        sides = (result.x == result.x[0]).astype(int)
+        answer = _listed(result, "node", 1, "side", sides)
+        return answer._replace(
+            fields={"cut": -result.fun, **answer.fields},
+            lines=[f"cut: {-result.fun + 0:.10g}", *answer.lines],
+        )
+
+    return Task(problems.max_cut(quadratic.read_graph(arguments.file)), describe)
+
+
+def qubo(arguments: Namespace, deadline: float) -> Task:
+    matrix, first = quadratic.read_qubo(arguments.file)
+    return Task(
+        problems.qubo(matrix), lambda result: _listed(result, "variable", first, "bit", result.x)
+    )
+
+
+def assign(arguments: Namespace, deadline: float) -> Task:
+    problem = problems.assignment(*quadratic.read_assignment(arguments.file))
+    return Task(problem, lambda result: _listed(result, "facility", 1, "location", result.x + 1))
+
+
+def _listed(result: Result, item: str, first: int, name: str, values: np.ndarray) -> Answer:
+    """An answer that is a value for each item, which are numbered as in the file."""
+    rows = (f"{number},{value}\n" for number, value in enumerate(values.tolist(), first))
+    shown = " ".join(map(str, values[:MOST_SHOWN])) + " ..." * (len(values) > MOST_SHOWN)
+    text = f"{item},{name}\n{''.join(rows)}"
+    return Answer(
+        {f"{name}s": values.tolist()},
+        [f"{name}s: {shown}"],
+        lambda path: write_text(path, text),
+        lambda plot: plot.convergence(result),
+    )
+
+
 TASKS = {"fold": fold, "restore": restore, "learn-network": learn_network, "minimize": minimize}
+TASKS |= {"max-cut": max_cut, "qubo": qubo, "assign": assign}

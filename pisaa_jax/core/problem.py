@@ -1,7 +1,7 @@
 """A problem: an energy, the space it is defined on, and whatever else it knows about itself."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ class Problem:
         space: Where individuals live.
         args: Further arguments. They are traced, so new data does not recompile. A move can read
             them as `context.problem.args`.
-        moves: They replace the default moves. A discrete problem must bring its own.
+        moves: They replace the default moves. A problem on a `Discrete` space must bring its own.
 
     Raises:
         TypeError: If `energy` is not callable, or `space` is neither a `Box` nor a `Discrete`.
@@ -36,6 +36,9 @@ class Problem:
     space: Box | Discrete
     args: tuple[Any, ...] = host_only(default=())
     moves: Sequence[Any] | None = None
+
+    # Whether its moves are sweeps, which need a temperature and do much in each iteration.
+    has_sweeps: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if not callable(self.energy):

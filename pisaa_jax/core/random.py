@@ -124,3 +124,9 @@ class Random:
     def key(self) -> Array:
         """A key for any distribution in `jax.random`."""
         return jax.random.wrap_key_data(self.bits((2,)), impl="threefry2x32")
+
+
+def stream(key: Array, purpose: Array | int, turn: Array | int = 0) -> Random:
+    """Return random numbers that depend on a key's two words, a purpose and a turn alone."""
+    counter = [jnp.asarray(word).astype("u4") for word in (purpose, turn)]
+    return Random(threefry((key[0], key[1]), counter), jax.dtypes.canonicalize_dtype(np.float64))

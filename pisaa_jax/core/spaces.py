@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pisaa_jax.core.checks import whole_number
 from pisaa_jax.core.pytree import close, pytree, replace, static
 from pisaa_jax.core.random import Random
 from pisaa_jax.xla.jaxprs import is_traced
+
+MOST_ELEMENTS = 2**24  # of a vector of spins, bits or places
 
 
 @pytree
@@ -40,6 +43,7 @@ class Box:
     has_bounds: bool = static()
     has_periods: bool = static()
     log: tuple[bool, ...] = static(default=())  # empty if no coordinate is logarithmic
+    is_number: bool = static(default=False)  # given as numbers: under a name, it is then no vector
 
     chain_axis: ClassVar[int] = -1
 
@@ -49,6 +53,7 @@ class Box:
         traced = is_traced(lower, upper, scale)
         xp: Any = jnp if traced else np
         try:
+            is_number = not any(xp.asarray(each).ndim for each in (lower, upper, periodic, log))
             lower, upper = (xp.atleast_1d(xp.asarray(bound, float)) for bound in (lower, upper))
             shape = np.broadcast_shapes(lower.shape, upper.shape, np.shape(periodic), np.shape(log))
         except (TypeError, ValueError) as error:
@@ -64,7 +69,7 @@ class Box:
             _refuse(
                 log & (lower <= 0), "must be above zero to be searched in the log", lower, upper
             )
-        vars(self).update(log=tuple(log.tolist()) if log.any() else ())
+        vars(self).update(log=tuple(log.tolist()) if log.any() else (), is_number=is_number)
         if scale is None:
             width = self.to_log(upper, xp) - self.to_log(lower, xp)
             scale = xp.where(xp.isfinite(width), width, 1.0)
@@ -166,6 +171,97 @@ class Discrete:
 
     def confine(self, x: Array) -> tuple[Array, Array]:
         return x, jnp.array(True)
+
+
+@pytree
+class Vectors(Discrete):
+    """Vectors of integers, in a set that has default moves and takes functions in Python too."""
+
+    size: int = static(default=0)
+
+    chain_axis: ClassVar[int] = -1
+
+    def __init__(self, size: int) -> None:
+        if (size := whole_number("size", size)) > MOST_ELEMENTS:
+            raise ValueError(f"size must be at most {MOST_ELEMENTS:,}, got {size:,}")
+        vars(self).update(size=size, draw=close(type(self)._drawn, size, trace_integers=False))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.size})"
+
+    @staticmethod
+    def _drawn(random: Random, size: int) -> Array:
+        raise NotImplementedError
+
+    def holds(self, x: np.ndarray) -> bool:
+        """Whether each row of `x` is one of the set."""
+        raise NotImplementedError
+
+
+@pytree
+class Spins(Vectors):
+    """Vectors of -1 and 1. It stands where bounds do.
+
+    Args:
+        size: The number of spins.
+
+    Examples:
+        >>> Spins(3).holds(np.array([1, -1, 1]))
+        True
+    """
+
+    __init__, __repr__ = Vectors.__init__, Vectors.__repr__
+
+    @staticmethod
+    def _drawn(random: Random, size: int) -> Array:
+        return 2 * Bits._drawn(random, size) - 1
+
+    def holds(self, x: np.ndarray) -> bool:
+        return bool(np.isin(x, (-1, 1)).all())
+
+
+@pytree
+class Bits(Vectors):
+    """Vectors of 0 and 1. It stands where bounds do.
+
+    Args:
+        size: The number of bits.
+
+    Examples:
+        >>> Bits(3).holds(np.array([1, -1, 1]))
+        False
+    """
+
+    __init__, __repr__ = Vectors.__init__, Vectors.__repr__
+
+    @staticmethod
+    def _drawn(random: Random, size: int) -> Array:
+        return (random.bits((size,)) >> np.uint32(31)).astype("i4")
+
+    def holds(self, x: np.ndarray) -> bool:
+        return bool(np.isin(x, (0, 1)).all())
+
+
+@pytree
+class Permutations(Vectors):
+    """The orders of the numbers from 0 to `size - 1`. It stands where bounds do.
+
+    Args:
+        size: How many things are put in order.
+
+    Examples:
+        >>> Permutations(3).holds(np.array([2, 0, 1]))
+        True
+    """
+
+    __init__, __repr__ = Vectors.__init__, Vectors.__repr__
+
+    @staticmethod
+    def _drawn(random: Random, size: int) -> Array:
+        return jnp.argsort(random.bits((size,))).astype("i4")
+
+    def holds(self, x: np.ndarray) -> bool:
+        return bool((np.sort(x) == np.arange(self.size)).all())
 
 
 def _flags(name: str, flags: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -32,6 +32,8 @@ class Joined:
     # What the first call showed. Copies share these lists.
     sizes: list[int] = dataclasses.field(default_factory=list)
     dtypes: list[np.dtype] = dataclasses.field(default_factory=list)
+    # The residuals' shape, and whether they are complex:
+    forms: list[tuple[tuple[int, ...], bool]] = dataclasses.field(default_factory=list)
     masks: set[bool] = dataclasses.field(default_factory=set)  # holds True if residuals had one
 
     def __call__(self, x: Any, *args: tuple[Any, ...]) -> Any:
@@ -86,6 +88,7 @@ class Joined:
         array, is_number = self.as_array(value), index == 0 and not self.has_residuals
         if index == 0 and self.has_residuals and array.ndim:
             self.masks.update([True] * np.ma.isMaskedArray(value))
+            self.forms[:] = [(array.shape, array.dtype.kind == "c")]
             if array.dtype.kind == "c":
                 array = array.__array_namespace__().stack([array.real, array.imag], axis=-1)
             array = array.reshape(-1)

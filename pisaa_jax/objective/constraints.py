@@ -14,7 +14,7 @@ import numpy as np
 from pisaa_jax.core.composite import Composite, Terms
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import in_order, key_orders
-from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.spaces import Box, Discrete
 from pisaa_jax.objective.calls import Joined, Limits, linear, unmasked
 from pisaa_jax.objective.layout import PLAIN_VECTOR, Layout
 from pisaa_jax.objective.limits import require_jacobian
@@ -70,6 +70,8 @@ def read_composite(
                 "constraints and residuals need a Box; a Discrete's moves keep it valid"
             )
         (fun, args), bounds, moves = fun.energy.opened(), fun.space, fun.moves  # type: ignore[attr-defined]
+    elif isinstance(bounds, Discrete):
+        raise TypeError(f"constraints and residuals need a box. On {bounds}, add a penalty instead")
     elif not callable(fun):
         raise TypeError(f"fun must be a function or a Problem, got {fun!r}")
     box, start, layout = read_parameters(bounds, x0, integrality)

@@ -15,6 +15,7 @@ from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.composite import Composite, Terms, jacobian
 from pisaa_jax.core.lanes import Lanes
 from pisaa_jax.core.problem import Problem
+from pisaa_jax.objective import widths
 from pisaa_jax.objective.objective import Objective
 from pisaa_jax.xla import jaxprs
 from pisaa_jax.xla.compiling import outermost_jit
@@ -25,7 +26,6 @@ Program = Callable[[Problem, Array], tuple[Array, ...]]
 # A compiled program takes a fixed number of points: as many as make its call's fixed cost small.
 CALL_OPERATIONS, MOST_POINTS, MOST_DESCENTS = 2**21, 256, 64
 JACOBIAN_OPERATIONS = 2**20  # likewise, for the derivatives of residuals and constraints
-LOOP_OPERATIONS = 2**16  # a guess, for a function with a loop
 FEWEST_POINTS, ROOMY_OPERATIONS = 16, 2**25  # to fill vector registers, if memory allows
 # Until a run has done this much, optimising a program would take longer than it saves.
 BRIEF_OPERATIONS, LEAST_RUN = 4e8, 3000  # evaluations
@@ -66,8 +66,8 @@ class Evaluator:
         self._placed = list(placed) or [problem]
 
         program = objective.program
-        self.operations = float(program.operations() if program else self._one.size**2)
-        self.operations = LOOP_OPERATIONS if self.operations == math.inf else self.operations
+        self.operations = widths.operations(objective, self._one.size)
+        self._wide = None if self.host else widths.wide_batch(objective)
         steps = jaxprs.equations(program.code.jaxpr) if program else ()
         # A callback would see the copies that fill a batch.
         self._is_observed = any(s.effects or "callback" in s.primitive.name for s in steps)
@@ -77,6 +77,8 @@ class Evaluator:
     @property
     def side_by_side(self) -> int:
         """The descents that should step together."""
+        if self._wide:
+            return min(self._descents, MOST_DESCENTS)
         is_threaded = self.derivative_operations * self._descents >= THREADED_OPERATIONS
         # NumPy's overhead on a step with a Jacobian is several calls' worth, so more share it.
         each_step = CALL_OPERATIONS * (1 if self.terms is None else 8)
@@ -132,6 +134,9 @@ class Evaluator:
     @property
     def _descents(self) -> int:
         """In one call. Fewer than step together, or the last few would pay for a full batch."""
+        if self._wide:  # derivatives keep all that the function has computed
+            fitting = widths.ACCELERATOR_OPERATIONS / self.derivative_operations
+            return int(max(1, min(self._wide, fitting)))
         width = self._width(self.derivative_operations, MOST_DESCENTS, CALL_OPERATIONS / 16)
         if self.terms is None:
             return width
@@ -139,6 +144,8 @@ class Evaluator:
         return min(width, 2 ** int(math.log2(1 + JACOBIAN_OPERATIONS / self.derivative_operations)))
 
     def _width(self, operations: float, most: int, each_call: float = CALL_OPERATIONS) -> int:
+        if self._wide:
+            return self._wide
         fewest = min(FEWEST_POINTS, ROOMY_OPERATIONS / operations)
         fitting = min(max(each_call / operations, fewest, 1), most)
         return 1 if self._is_observed else 2 ** int(math.log2(fitting))
@@ -210,6 +217,8 @@ class Evaluator:
 def summaries(problem: Problem, rows: Array) -> tuple[Array]:
     if isinstance(problem, Composite):
         return (problem.terms.summary(jax.vmap(problem.values)(rows)),)
+    if len(rows) == 1:  # under `vmap`, every branch would run
+        return (problem.evaluate(rows[0])[None],)
     axis = problem.space.chain_axis
     return (Lanes(axis).map(problem.evaluate)(jnp.moveaxis(rows, 0, axis)),)
 
@@ -223,6 +232,9 @@ def values(problem: Problem, rows: Array) -> tuple[Array]:
 def derivatives(problem: Problem, rows: Array) -> tuple[Array, Array]:
     if isinstance(problem, Composite):
         return jax.vmap(lambda x: jacobian(problem, x))(rows)
+    if len(rows) == 1:
+        energy, gradient = jax.value_and_grad(problem.evaluate)(rows[0])
+        return energy[None], gradient[None]
     energies, gradients = Lanes(-1).map(jax.value_and_grad(problem.evaluate))(rows.T)
     return energies, gradients.T
 

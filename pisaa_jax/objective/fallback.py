@@ -18,13 +18,13 @@ class LogDensityHost(Host):
 
 def host_for(
     function: Function,
-    box: Box,
+    box: Box | None,
     x0: np.ndarray | None,
     workers: Workers | None,
     warning: str,
 ) -> Host:
     shape: tuple[int, ...] = ()
-    if function.is_vector:  # only a call can tell how long it is
+    if function.is_vector and box is not None:  # only a call can tell how long it is
         inside = (box.lower + box.upper) / 2 if x0 is None else np.atleast_2d(x0)[0]
         shape = function.in_python(inside).shape
     kind = LogDensityHost if function.is_density and function.layout.log_box else Host
@@ -37,4 +37,5 @@ def host_for(
         warning or None,
         function.callers_x64,
         shape,
+        function.batch,
     )

@@ -41,6 +41,7 @@ class Function:
     is_on_box: bool = True
     is_vector: bool = False
     vectorized: bool = False
+    batch: int | None = None  # the points to evaluate at once, if the user has said
     is_traced: bool = False  # by the caller's own jit, vmap or scan
     evaluations: int = 0
     most_evaluations: float = math.inf
@@ -201,7 +202,7 @@ class Function:
             self.individual.shape, jax.dtypes.canonicalize_dtype(self.individual.dtype)
         )
         program = trace(energy, arguments, x)
-        if self.is_on_box:
+        if self.is_on_box or self.layout.is_whole:
             program.require_searchable()
         return program
 

@@ -41,6 +41,7 @@ class Host:
     warning: str | None
     x64: bool  # the caller's own setting, restored around each call
     shape: tuple[int, ...] = ()  # of the function's value: a number, or a vector
+    batch: int | None = None  # the points to evaluate at once, if the user has said
     energies_of: Callable[[np.ndarray], np.ndarray] = np.asarray  # ranks rows of vector values
     must_stop: Callable[[], bool] = bool
     evaluations: int = 0
@@ -54,8 +55,8 @@ class Host:
 
     @property
     def parallelism(self) -> int:
-        """How many calls the pool makes at once: 1 without one, or if it does not say."""
-        return (self.workers and self.workers.count) or 1
+        """How many points are evaluated at once: 1 unless the user or the pool says."""
+        return self.batch or (self.workers and self.workers.count) or 1
 
     @property
     def energy(self) -> Closure:
@@ -117,7 +118,9 @@ class Host:
         if not len(points):
             return ()
         if self.vectorized:
-            return enumerate(self._in_one_call(points))
+            size = self.batch or len(points)
+            batches = np.split(points, range(size, len(points), size))
+            return enumerate(itertools.chain.from_iterable(map(self._in_one_call, batches)))
         rows = list(points if self._plain else map(self.layout.decode, points))
         if self.workers is None:
             return enumerate(map(self.call, rows))

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pisaa_jax.core.pytree import KeyOrders, in_order
+from pisaa_jax.core.pytree import KeyOrders, in_order, key_orders
 from pisaa_jax.core.spaces import Box
 
 PLAIN_VECTOR = jax.tree.structure(0)
@@ -22,9 +22,28 @@ class Layout:
     integers: tuple[bool, ...] = ()
     orders: KeyOrders = ()
     log_box: Box | None = None  # in the user's units, if any coordinate is searched in its log
+    is_whole: bool = False  # the function takes an array of integers, however they were carried
+
+    @classmethod
+    def of(cls, x: Any, leading: int = 0) -> "Layout":
+        """The layout of a user's point, or of points along so many leading axes."""
+        leaves, structure = jax.tree.flatten(x)
+        shapes = tuple(np.shape(leaf)[leading:] for leaf in leaves)
+        return cls(structure, shapes, orders=key_orders(x))
+
+    def flatten(self, x: Any, xp: Any = np) -> Any:
+        """The inverse of `unflatten`."""
+        if self.structure == PLAIN_VECTOR:
+            return xp.asarray(x)
+        pairs = zip(map(xp.asarray, jax.tree.leaves(x)), self.shapes, strict=True)
+        return xp.concatenate(
+            [a.reshape(*a.shape[: a.ndim - len(s)], math.prod(s)) for a, s in pairs], -1
+        )
 
     def decode(self, x: Any, xp: Any = np) -> Any:
         """The user's parameters, from the last axis of `x`."""
+        if self.is_whole:
+            return x.astype(np.int64) if xp is np else x
         return self.unflatten(self.rounded(self.from_log(x, xp), xp), xp)
 
     def from_log(self, x: Any, xp: Any = np) -> Any:

@@ -14,7 +14,7 @@ from jax import Array
 from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import Closure, Constant, close, replace
-from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.spaces import Box, Vectors
 from pisaa_jax.objective import refusals
 from pisaa_jax.objective.answers import MOST_LAST_CHECKS, Review
 from pisaa_jax.objective.fallback import host_for
@@ -22,7 +22,7 @@ from pisaa_jax.objective.function import Function
 from pisaa_jax.objective.host import Host
 from pisaa_jax.objective.layout import Layout
 from pisaa_jax.objective.parameters import read_parameters, read_problem
-from pisaa_jax.objective.paths import Path, choose_path
+from pisaa_jax.objective.paths import Path, choose_discrete_path, choose_path
 from pisaa_jax.objective.pools import read_workers
 from pisaa_jax.objective.program import Program
 from pisaa_jax.xla.caches import bounded
@@ -78,7 +78,7 @@ class Objective:
 
         The compiled energy has no need of them, and without them more calls share a program.
         """
-        if self.box is None:
+        if self.box is None and not self.layout.is_whole:
             return self.problem
         args = self.function.args[0] if self.function.is_vector else self.function.args
         energy = jax.tree_util.Partial(_ignoring_args, self.problem.energy)
@@ -91,11 +91,14 @@ class Objective:
 
     def decode(self, x: Any) -> Any:
         """Individuals as the user knows them; fixed coordinates exactly at their bound."""
-        return self.layout.decode(self._inside(x), jnp if self.is_traced else np)
+        x = self.layout.decode(self._inside(x), jnp if self.is_traced else np)
+        labels = getattr(self.problem, "labels", None)
+        return x if labels is None else {label: x[..., i][()] for i, label in enumerate(labels)}
 
     def log_density(self, x: np.ndarray, energy: np.ndarray) -> np.ndarray:
         """The user's own log density at points with these energies."""
-        return -energy if self.box is None else -energy - self.layout.log_jacobian(self._inside(x))
+        xp = jnp if self.is_traced else np
+        return -energy - (self.layout.log_jacobian(self._inside(x), xp) if self.box else 0.0)
 
     def plain(self, x: np.ndarray) -> float:
         """The user's function, called plainly at one point, times the sign."""
@@ -151,6 +154,7 @@ def read_objective(
     float64: bool = False,
     traced: bool = False,
     vector: bool = False,
+    batch: int | None = None,
 ) -> Objective:
     """Make `sign * fun` an energy, on the fastest path that computes what Python computes.
 
@@ -160,10 +164,15 @@ def read_objective(
         float64: do not try float32, unless inside the caller's trace.
         traced: the call is inside the caller's trace, even if nothing given here shows it.
         vector: `fun`, and so the problem's energy, returns a vector.
+        batch: the points to evaluate at once.
     """
     workers = read_workers(workers, vectorized)
     args, is_density = args if isinstance(args, tuple) else (args,), sign < 0
-    if isinstance(fun, Problem):
+    if isinstance(bounds, Vectors) and callable(fun):
+        if integrality is not None:
+            raise ValueError(f"{bounds} holds only integers, so leave integrality out")
+        problem, x0, layout = *read_problem(Problem(fun, bounds), x0)[:2], Layout(is_whole=True)
+    elif isinstance(fun, Problem):
         if bounds is not None or args or integrality is not None:
             raise ValueError("a Problem holds its own bounds and args; do not pass them again")
         problem, x0, layout = read_problem(fun, x0)
@@ -180,10 +189,14 @@ def read_objective(
         if isinstance(space, Box)
         else individual(problem)
     )
-    function = Function(fun, args, layout, one, sign, is_density, is_on_box, vector, vectorized)
+    function = Function(
+        fun, args, layout, one, sign, is_density, is_on_box, vector, vectorized, batch
+    )
     # Any operation yields a tracer under `jit`, even when all our arguments are concrete.
     traced = function.is_traced = traced or is_traced(function.inputs, problem, x0, jnp.asarray(0))
     objective = Objective(problem, x0, function, function.callers_x64, is_traced=traced)
+    if (vectorized or workers) and not (is_on_box or layout.is_whole):
+        raise TypeError("a discrete Problem must be compiled, so it takes no workers or vectorized")
     if vectorized or workers:
         refusals.require_untraced(traced, "vectorized" if vectorized else "workers")
         return _on_path(objective, Path(None), workers)
@@ -195,13 +208,15 @@ def read_objective(
     elif traced or is_traced(program):
         refusals.require_integers_fit(function)
         return Objective(_with(problem, program), x0, function, program.x64, is_traced=True)
-    elif not is_on_box:
+    elif not (is_on_box or layout.is_whole):
         # Its moves may read what its energy reads, so all must compile anew when that changes.
         energy = replace(problem.energy, version=(program.code, program.numbers()))
         return dataclasses.replace(objective, problem=replace(problem, energy=energy))
-    assert isinstance(space, Box)
     with function.checking(most_checks):
-        path = choose_path(function, space, x0, float64)
+        if isinstance(space, Box):
+            path = choose_path(function, space, x0, float64)
+        else:
+            path = choose_discrete_path(function, problem, float64)
     return _on_path(objective, path)
 
 
@@ -210,7 +225,6 @@ def _on_path(objective: Objective, path: Path, workers: Any = None) -> Objective
     if (program := path.program) is not None:
         problem = _with(objective.problem, program)
         return Objective(problem, x0, function, program.x64, program=program, notes=notes)
-    assert objective.box is not None
     host = host_for(function, objective.box, x0, workers, path.warning)
     # Python objectives always run in float64, as their authors expect.
     return Objective(_with(objective.problem, host.energy), x0, function, True, host, notes=notes)

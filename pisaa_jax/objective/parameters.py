@@ -1,6 +1,7 @@
 """From the user's bounds, start and pytrees to a box of flat vectors."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.problem import Problem
 from pisaa_jax.core.pytree import key_orders, replace
-from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.spaces import Box, Vectors
 from pisaa_jax.objective.layout import Layout
 from pisaa_jax.objective.limits import MAX_COORDINATES
 from pisaa_jax.xla.jaxprs import is_traced
@@ -21,9 +22,9 @@ def read_parameters(bounds: Any, x0: Any, integrality: Any) -> tuple[Box, Any, L
     """Return the box and the flat start (or None), as they are searched, and the layout."""
     if bounds is None and x0 is None:
         raise ValueError("give bounds, a (low, high) pair for each coordinate, or x0")
-    layout = Layout()
+    layout, has_scale = Layout(), np.array(isinstance(bounds, Box))
     if isinstance(bounds, Mapping) or _is_tree(x0):
-        layout, bounds, x0 = _flatten(bounds, x0)
+        layout, bounds, x0, has_scale = _flatten(bounds, x0)
     x0 = None if x0 is None else _numbers("x0", x0)
     box = bounds if isinstance(bounds, Box) else read_box(bounds, x0)
     if not is_traced(box):  # it holds JAX arrays if it came out of a jitted function
@@ -38,8 +39,8 @@ def read_parameters(bounds: Any, x0: Any, integrality: Any) -> tuple[Box, Any, L
         integers = _integers(integrality, layout, box.lower.size)
         box = _with_cells(box, integers)
         layout = dataclasses.replace(layout, integers=tuple(integers.tolist()))
-    if x0 is not None and not isinstance(bounds, Box):
-        box = _scaled_by_start(box, x0)
+    if x0 is not None:
+        box = _scaled_by_start(box, x0, has_scale)
     if box.log:
         layout = dataclasses.replace(layout, log_box=box)
         x0 = None if x0 is None else box.to_log(x0, _library(x0))
@@ -53,7 +54,15 @@ def read_problem(problem: Problem, x0: Any) -> tuple[Problem, Any, Layout]:
         if problem.space.log:  # what a subclass knows of points is in other units
             problem = Problem(problem.energy, box, moves=problem.moves)
         return replace(problem, space=box), x0, layout
-    one = individual(problem)
+    one, space = individual(problem), problem.space
+    if isinstance(x0, Mapping) and (labels := getattr(problem, "labels", None)):
+        if missing := [label for label in labels if label not in x0]:
+            raise ValueError(f"x0 lacks the label {missing[0]!r}")
+        x0 = np.transpose([x0[label] for label in labels])
+    if x0 is not None and isinstance(space, Vectors) and not is_traced(x0):
+        given = np.asarray(x0)
+        if given.shape[-1:] == one.shape and not space.holds(given):
+            raise ValueError(f"x0 must lie in {space}, got {given}")
     if x0 is not None:
         x0 = _library(x0).asarray(x0, one.dtype)
         if one.shape not in (x0.shape, x0.shape[1:]):
@@ -107,34 +116,52 @@ def _pair(pair: Any) -> tuple[Any, Any]:
     return -np.inf if low is None else low, np.inf if high is None else high
 
 
-def _flatten(bounds: Any, x0: Any) -> tuple[Layout, np.ndarray, np.ndarray | None]:
+def _flatten(bounds: Any, x0: Any) -> tuple[Layout, Box, np.ndarray | None, np.ndarray]:
+    """Also return which coordinates came in a `Box`, and so have a scale of their own."""
     structure: Any
     xp, start_xp = _library(bounds), _library(x0)
     try:
         orders = key_orders(bounds if x0 is None else x0)
         if x0 is None:
-            pairs, structure = jax.tree.flatten(bounds, lambda node: not isinstance(node, Mapping))
-            shapes = [
-                np.broadcast_shapes(*(xp.asarray(b).shape for b in _pair(pair))) for pair in pairs
-            ]
+            entries, structure = jax.tree.flatten(bounds, lambda n: not isinstance(n, Mapping))
+            shapes = [_shape(entry, xp) for entry in entries]
         else:
             leaves, structure = jax.tree.flatten(x0)
             shapes = [np.shape(leaf) for leaf in leaves]
             x0 = start_xp.hstack([start_xp.ravel(leaf) for leaf in leaves])
-            pairs = [None] * len(leaves) if bounds is None else structure.flatten_up_to(bounds)
-        flat = [
-            [xp.broadcast_to(xp.asarray(bound, float), shape).ravel() for bound in _pair(pair)]
-            for pair, shape in zip(pairs, shapes, strict=True)
-        ]
-        return (
-            Layout(structure, tuple(shapes), orders=orders),
-            xp.hstack(list(map(xp.stack, flat))).T,
-            x0,
-        )
+            entries = [None] * len(leaves) if bounds is None else structure.flatten_up_to(bounds)
+        columns = zip(*map(_columns, entries, shapes, [xp] * len(shapes)), strict=True)
+        lower, upper, scale, *flags = columns
+        periodic, log, has_scale = map(np.hstack, flags)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"bounds must hold one (low, high) pair for each leaf of the parameters: {error}"
+            f"bounds must hold one (low, high) pair or Box for each leaf of the parameters: {error}"
         ) from None
+    box = Box(xp.hstack(lower), xp.hstack(upper), periodic, log=log)
+    box = replace(box, scale=xp.where(has_scale, xp.hstack(scale), box.scale))
+    return Layout(structure, tuple(shapes), orders=orders), box, x0, has_scale
+
+
+def _shape(entry: Any, xp: Any) -> tuple[int, ...]:
+    if isinstance(entry, Box):
+        return () if entry.is_number else entry.lower.shape
+    return np.broadcast_shapes(*(xp.asarray(bound).shape for bound in _pair(entry)))
+
+
+def _columns(entry: Any, shape: tuple[int, ...], xp: Any) -> list[Any]:
+    """For each coordinate of one entry: its bounds, its scale, and three flags."""
+    if not isinstance(entry, Box):
+        ends = [xp.broadcast_to(xp.asarray(end, float), shape).ravel() for end in _pair(entry)]
+        return [*ends, xp.ones_like(ends[0]), *np.zeros((3, math.prod(shape)), bool)]
+    numbers, flags = (
+        (entry.lower, entry.upper, entry.scale),
+        (entry.periodic, entry.log or False, True),
+    )
+    size = math.prod(shape)
+    return [
+        *(xp.broadcast_to(n, size) for n in numbers),
+        *(np.broadcast_to(f, size) for f in flags),
+    ]
 
 
 def _check_start(x0: np.ndarray, box: Box) -> None:
@@ -151,15 +178,15 @@ def _check_start(x0: np.ndarray, box: Box) -> None:
         )
 
 
-def _scaled_by_start(box: Box, x0: Any) -> Box:
+def _scaled_by_start(box: Box, x0: Any, has_scale: np.ndarray) -> Box:
     """With no width to go by, the start's own size gives the unit."""
-    if not is_traced(box) and np.isfinite(box.upper - box.lower).all():
+    if has_scale.all() or (not is_traced(box) and np.isfinite(box.upper - box.lower).all()):
         return box
     xp = _library(box, x0)
     size = xp.abs(xp.atleast_2d(x0)).max(0)
     size = xp.where(size > 0, size, 1.0)
-    return Box(
-        box.lower, box.upper, scale=xp.where(xp.isinf(box.upper - box.lower), size, box.scale)
+    return replace(
+        box, scale=xp.where(xp.isinf(box.upper - box.lower) & ~has_scale, size, box.scale)
     )
 
 

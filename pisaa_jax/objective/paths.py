@@ -1,16 +1,20 @@
 """Before a search: float32 compiled, float64 compiled, or Python, whichever is first exact."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.problem import Problem
+from pisaa_jax.core.random import stream
+from pisaa_jax.core.spaces import Box, Discrete
 from pisaa_jax.objective import float32
 from pisaa_jax.objective.calls import Joined
 from pisaa_jax.objective.function import Function, OutOfChecks
 from pisaa_jax.objective.program import Program
+from pisaa_jax.xla.compiling import jit
 
 TEST_POINTS = 3
 # How far a compiled value may lie from a plain one. Whatever uses JAX may hold float32 steps, whose
@@ -36,15 +40,9 @@ def choose_path(function: Function, box: Box, x0: np.ndarray | None, float64: bo
     # Float32 itself may have been the obstacle, as for a large integer.
     if program is None and not isinstance(function.failure, jax.errors.JAXTypeError):
         program = function.first_program(True)
-    if program is None:
-        is_joined = isinstance(function.fun, Joined) and len(function.fun.functions) > 1
-        culprit = "the objective or a constraint" if is_joined else "the objective"
-        return in_python(
-            f"JAX cannot trace {culprit} ({describe(function.failure)})",
-            "Write it with jax.numpy to compile it, or pass",
-        )
-    if function.is_random():
-        return in_python("The objective changes from call to call, which JAX cannot trace")
+    if refusal := _untraceable(function, program):
+        return refusal
+    assert program is not None
     resolves_box = _resolves(function, box, x0)
     points = _test_points(box, x0, resolves_box)
     # A plain call of a loop compiles it each time.
@@ -62,6 +60,44 @@ def choose_path(function: Function, box: Box, x0: np.ndarray | None, float64: bo
     if resolves_box and (narrow := agreeing(function, False, compared)):
         return Path(narrow, still_float32(doubt) if doubt else "")
     return differing(DIFFERS if resolves_box else BOX)
+
+
+def choose_discrete_path(function: Function, problem: Problem, float64: bool) -> Path:
+    """For spins, bits or permutations, whose energies may be whole numbers beyond float32."""
+    if refusal := _untraceable(function, function.first_program(function.callers_x64)):
+        return refusal
+    keys = np.arange(2 * TEST_POINTS, dtype="u4").reshape(-1, 2)
+    points = np.asarray(_drawn(problem.space, keys))
+    x64, doubt = function.callers_x64 or float64, ""
+    with contextlib.suppress(OutOfChecks):
+        plain = np.array([function.plain(x, x64) for x in points])
+        is_rough = (
+            not float32.tells_apart(plain)
+            or np.abs(plain[np.isfinite(plain)]).max(initial=0) > 2**24
+        )
+        doubt = VALUES if is_rough and len(set(plain)) > 1 and not x64 else ""
+    for is_wide in (True,) if x64 or doubt else (False, True):
+        if program := agreeing(function, is_wide, points):
+            return in_float64(program, doubt or DIFFERS) if is_wide and not x64 else Path(program)
+    return differing(DIFFERS)
+
+
+def _untraceable(function: Function, program: Program | None) -> Path | None:
+    if program is None:
+        is_joined = isinstance(function.fun, Joined) and len(function.fun.functions) > 1
+        culprit = "the objective or a constraint" if is_joined else "the objective"
+        return in_python(
+            f"JAX cannot trace {culprit} ({describe(function.failure)})",
+            "Write it with jax.numpy to compile it, or pass",
+        )
+    if function.is_random():
+        return in_python("The objective changes from call to call, which JAX cannot trace")
+    return None
+
+
+@functools.partial(jit, unoptimised=True)
+def _drawn(space: Discrete, keys: jax.Array) -> jax.Array:
+    return jax.vmap(lambda key: space.draw(stream(key, 0)))(keys)
 
 
 def agreeing(function: Function, x64: bool, points: np.ndarray) -> Program | None:

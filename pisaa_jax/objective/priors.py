@@ -22,6 +22,7 @@ from pisaa_jax.objective.numpyro_priors import is_numpyro, read_numpyro
 from pisaa_jax.objective.parameters import read_parameters
 from pisaa_jax.objective.rows import map_rows
 from pisaa_jax.objective.univariate import Univariate, library
+from pisaa_jax.xla.jaxprs import is_traced
 
 Parameters = Any  # as the user's function takes them: an array, or a dict of arrays
 
@@ -272,12 +273,12 @@ class Transform:
                 f"prior failed on a point of the {size}-dimensional unit cube that bounds give: "
                 f"{type(error).__name__}: {error}"
             ) from error
-        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(x)]
+        leaves = [leaf if is_traced(leaf) else np.asarray(leaf) for leaf in jax.tree.leaves(x)]
         if not leaves or any(leaf.dtype.kind not in "biuf" for leaf in leaves):
             raise TypeError(f"prior must return the parameters as numbers, got {x!r}")
         if (count := sum(leaf.size for leaf in leaves) * size // middle.size) < size:
             raise ValueError(f"prior returned {count} numbers, but bounds have {size} coordinates")
-        if not all(np.isfinite(leaf).all() for leaf in leaves):
+        if not all(is_traced(leaf) or np.isfinite(leaf).all() for leaf in leaves):
             raise ValueError(f"prior must be finite at the centre of the unit cube, got {x!r}")
 
 

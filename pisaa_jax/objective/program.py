@@ -26,6 +26,8 @@ from pisaa_jax.xla.indices import with_fixed_indices
 # On integers these wrap or truncate in JAX, where Python's own integers are exact.
 OVERFLOWING = ("mul", "pow", "integer_pow", "shift_left")
 
+SOLVER_EQUATIONS = 500  # in a loop's body; Newton's method for one number has a few dozen
+
 Traceable = Callable[[Sequence[ArrayLike], Array], Array]  # of its arguments and a point
 
 
@@ -80,6 +82,12 @@ class Program:
         if any(step.effects or step.primitive.name in ("while", "scan") for step in steps):
             return math.inf
         return sum(getattr(var.aval, "size", 1) for step in steps for var in step.invars)
+
+    def has_solver(self) -> bool:
+        """Whether it holds a long loop of no fixed length, such as an adaptive solver."""
+        loops = (e for e in jaxprs.equations(self.code.jaxpr) if e.primitive.name == "while")
+        bodies = (loop.params["body_jaxpr"].jaxpr for loop in loops)
+        return any(len(list(jaxprs.equations(body))) > SOLVER_EQUATIONS for body in bodies)
 
     def require_searchable(self) -> None:
         """Raise unless the value depends on the input, and many can be computed at once."""

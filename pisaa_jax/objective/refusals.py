@@ -40,7 +40,7 @@ def explain_failure(function: Function, is_traced: bool) -> None:
             "this is a NumPyro model, but a log density is needed: see the recipe for NumPyro in "
             "docs/sampling.md, which gets one from numpyro.infer.util"
         ) from failure
-    if not function.is_on_box:
+    if not (function.is_on_box or function.layout.is_whole):
         raise failure
     if is_traced:
         raise TypeError(

@@ -19,7 +19,7 @@ from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import Array
 from pisaa_jax.objective import constraints, evaluator
-from pisaa_jax.objective.calls import unmasked
+from pisaa_jax.objective.calls import Joined, unmasked
 from pisaa_jax.objective.evaluator import Evaluator, Exhausted
 from pisaa_jax.objective.objective import Objective
 from pisaa_jax.objective.scales import measured_scales
@@ -49,11 +49,15 @@ def read_fit(
         objective, omits = read(**arguments | {"args": filled}), True
     if keywords.get("is_quiet") and objective.host is not None:
         objective.host.warning = None
-    # The function remembers whether it has returned a mask. It may be wrapped to take rows.
-    joined = getattr(objective.function.fun, "args", [objective.function.fun])[0]
-    objective = _for_fitting(objective, loss, omits or bool(joined.masks), most_checks)
+    has_mask = bool(joined_of(objective).masks)
+    objective = _for_fitting(objective, loss, omits or has_mask, most_checks)
     has_own_scale = isinstance(arguments["bounds"], Box) or isinstance(arguments["fun"], Problem)
     return objective if has_own_scale or objective.is_traced else _scaled(objective, most_checks)
+
+
+def joined_of(objective: Objective) -> Joined:
+    """Return the function that remembers what the residuals were like. It may be wrapped."""
+    return getattr(objective.function.fun, "args", [objective.function.fun])[0]
 
 
 def omits_nan(nan_policy: object) -> bool:

@@ -29,7 +29,7 @@ class Configuration:
     polishes: bool = True
     has_gradient: bool = False
     in_python: bool = False
-    workers: int = 1  # that evaluate a Python objective side by side
+    workers: int = 1  # points that are evaluated side by side, in the time of one
     is_low_budget: bool = False  # evaluations are expensive or few, so overhead does not matter
 
     wants_chains: bool = False  # the caller asked for them; else they run if the problem is rugged
@@ -71,6 +71,11 @@ class Configuration:
         return self.is_low_budget and not self.stops_by_itself
 
     @property
+    def is_wide(self) -> bool:
+        """Whether one batch holds so many descents that any which start late only add batches."""
+        return self.descends and self.workers >= WIDE * self.step_cost
+
+    @property
     def chains(self) -> int:
         return self.replicates * self.population
 
@@ -107,5 +112,6 @@ class Configuration:
         )
 
 
+WIDE = 64  # descents
 MOST_DIFFERENCES = 100  # coordinates of a compiled function; ten times as many in Python
 MOST_CMA_COORDINATES = 300  # beyond this a full covariance costs more than it can learn

@@ -26,6 +26,7 @@ class Uncertainty(NamedTuple):
     freedom: Array  # the residuals that count, less the parameters that they determine
     step: Array  # Gauss and Newton's, which is 0 at a minimum
     fall: Array  # in the sum of squares, that the step promises
+    unit_rise: Array  # in that sum, at one standard error from the minimum
 
 
 class Differences(NamedTuple):
@@ -90,10 +91,12 @@ def uncertainty(
     pulls = residuals if terms.loss is None else terms.loss.influence(residuals, xp)
     slopes = product(spread, product(pulls, rows))
     step = -product(slopes, spread)
+    noise = stiffness = xp.ones((), values.dtype)
     if terms.loss is not None:
-        spread *= _robust_noise(terms.loss, residuals, counts, freedom, is_absolute)
+        noise, stiffness = _robust_noise(terms.loss, residuals, counts, freedom, is_absolute)
     elif not is_absolute:
-        spread *= norm(residuals) / xp.sqrt(freedom.astype(values.dtype))
+        noise = norm(residuals) / xp.sqrt(freedom.astype(values.dtype))
+    spread *= noise
     # Rough derivatives blur the axes, but an axis that is not felt always involves some parameter.
     involved = xp.minimum(xp.maximum(INVOLVED**2, 10 * least), 0.5 / len(units))
     is_undetermined = (unfelt > involved) | (is_free & (freedom < 1) & (not is_absolute))
@@ -101,7 +104,9 @@ def uncertainty(
         is_undetermined[:, None] | is_undetermined, np.inf, product(spread.T, spread)
     )
     covariance = xp.where(is_free[:, None] & is_free, covariance, 0.0)
-    return Uncertainty(covariance, is_undetermined, freedom, step, xp.sum(slopes**2))
+    return Uncertainty(
+        covariance, is_undetermined, freedom, step, xp.sum(slopes**2), stiffness * noise**2
+    )
 
 
 def typical_size(residuals: Array, freedom: Array) -> Array:
@@ -112,8 +117,9 @@ def typical_size(residuals: Array, freedom: Array) -> Array:
 
 def _robust_noise(
     loss: Loss, residuals: Array, counts: Array, freedom: Array, is_absolute: bool
-) -> Array:
-    """Return the noise as it reaches the estimate under a robust loss (Huber, 1981, section 7.6).
+) -> tuple[Array, Array]:
+    """Return the noise as it reaches the estimate under a robust loss (Huber, 1981, section 7.6),
+    and the mean slope of the influence.
 
     The slope of the influence is averaged over a bandwidth, as for the errors of a median. At the
     residuals themselves it would mislead where `f_scale` is far below the noise.
@@ -128,13 +134,13 @@ def _robust_noise(
     seen = correction * norm(loss.influence(residuals, xp)) / xp.sqrt(freedom) / mean
     seen = xp.where(mean > 0, seen, np.nan)
     if not is_absolute:
-        return seen
+        return seen, mean
     # Known errors give the same ratio for normal noise. It holds unless the data show outliers.
     normal = xp.linspace(-5, 5, 100, dtype=real)
     pulls, weights = loss.influence(normal, xp), xp.exp(-(normal**2) / 2)
     known = xp.sqrt(xp.sum(weights * pulls**2) * weights.sum()) / xp.sum(weights * pulls * normal)
     is_usual = (freedom < 1) | (seen <= known * (1 + CLEAR_EXCESS / xp.sqrt(freedom)))
-    return xp.where(is_usual, known, seen)
+    return xp.where(is_usual, known, seen), mean
 
 
 def _sizes(rows: Array) -> Array:

@@ -6,7 +6,6 @@ from screened random points and from hops in turn, and keeps its lowest minimum.
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -17,9 +16,9 @@ from jax import Array, lax
 
 from pisaa_jax.core import algorithm as core
 from pisaa_jax.core.acceptance import finite_or_infinite
-from pisaa_jax.core.problem import working_dtype
+from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import replace
-from pisaa_jax.core.random import Random, threefry
+from pisaa_jax.core.random import Random, stream
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import State
 from pisaa_jax.core.step import choose_move
@@ -94,7 +93,7 @@ def _with_penalties(configuration: Configuration, key: Array) -> Configuration:
     assert configuration.terms is not None
     algorithm, points = (
         configuration.algorithm,
-        _uniform(configuration, _random(key, 0), FIRST_POINTS),
+        _uniform(configuration, stream(key, 0), FIRST_POINTS),
     )
     values = evaluator.summaries(algorithm.problem, points)[0]
     problem = replace(algorithm.problem, penalties=penalties.first(configuration.terms, values))
@@ -124,27 +123,6 @@ def _descended(
     screened = screened and (each - last_steps * last_cost) // rounds - steps * cost
     given = jnp.concatenate(seeds)[:lanes] if seeds else jnp.zeros((0, box.scale.size), real)
 
-    def step(is_last: Array, _: Array, state: Lanes) -> Lanes:
-        def rough(is_central: bool) -> Array:
-            length = differences.usual_step(epsilon(box), method.magnitudes(state), is_central)  # type: ignore[arg-type]
-            measure = lambda rows: evaluator.values(problem, rows)[0]  # noqa: E731
-            return differences.derivatives(measure, box, state.trial, values, length, is_central)
-
-        if configuration.has_gradient:
-            values, derivatives = evaluator.derivatives(problem, state.trial)
-            exact = derivatives = derivatives * box.scale
-            if mends:
-                derivatives = lax.cond(
-                    is_last,
-                    lambda: jnp.where(jnp.isfinite(exact), exact, rough(False)),
-                    lambda: exact,
-                )
-        else:
-            values = evaluator.values(problem, state.trial)[0]
-            derivatives = rough(True)
-        values = values if configuration.terms else finite_or_infinite(values)
-        return method.step(state, values, derivatives)  # type: ignore[arg-type]
-
     def one_round(number: Array, best: Ends) -> Ends:
         is_last, x = number == rounds, best.x
         if screened:
@@ -152,13 +130,15 @@ def _descended(
             x = lax.cond(
                 is_last,
                 lambda: x,
-                lambda: _screened(configuration, _random(key, 3 + number), x, hops, screened),
+                lambda: _screened(configuration, stream(key, 3 + number), x, hops, screened),
             )
         x = jnp.where(number == 0, x.at[: len(given)].set(given), x)
         state = lax.fori_loop(
             0,
             jnp.where(is_last, last_steps, steps),
-            functools.partial(step, is_last),
+            lambda _, state: stepped(
+                problem, configuration.has_gradient, state, is_last if mends else None
+            ),
             method.init(x),
         )
         new = Ends(state.x, state.energy, jnp.zeros_like(state.energy))
@@ -171,11 +151,36 @@ def _descended(
     first = (
         jnp.resize(given, (lanes, box.scale.size))
         if seeds
-        else _uniform(configuration, _random(key, 1), lanes)
+        else _uniform(configuration, stream(key, 1), lanes)
     )
     endless = jnp.full(lanes, np.inf, real)
     ends = lax.fori_loop(0, rounds + 1, one_round, Ends(first, endless, endless))
     return ends, lanes * (rounds * (screened + steps * cost) + last_steps * last_cost)
+
+
+def stepped(
+    problem: Problem, has_gradient: bool, state: Lanes, mends: Array | None = None
+) -> Lanes:
+    """Take a step of each descent. If it `mends`, differences replace derivatives that are NaN."""
+    method = local_method(problem)
+
+    def rough(is_central: bool) -> Array:
+        length = differences.usual_step(epsilon(method.box), method.magnitudes(state), is_central)  # type: ignore[arg-type]
+        measure = lambda rows: evaluator.values(problem, rows)[0]  # noqa: E731
+        return differences.derivatives(measure, method.box, state.trial, values, length, is_central)
+
+    if has_gradient:
+        values, derivatives = evaluator.derivatives(problem, state.trial)
+        exact = derivatives = derivatives * method.box.scale
+        if mends is not None:
+            derivatives = lax.cond(
+                mends, lambda: jnp.where(jnp.isfinite(exact), exact, rough(False)), lambda: exact
+            )
+    else:
+        values = evaluator.values(problem, state.trial)[0]
+        derivatives = rough(True)
+    values = finite_or_infinite(values) if values.ndim == 1 else values
+    return method.step(state, values, derivatives)  # type: ignore[arg-type]
 
 
 def _screened(
@@ -206,7 +211,7 @@ def _contracted(configuration: Configuration, key: Array, evaluations: float) ->
         number: Array, loop: tuple[cma.Gaussian, Array, Array]
     ) -> tuple[cma.Gaussian, Array, Array]:
         gaussian, x, lowest = loop
-        normals = _random(key, 2, number + 1).normal((samples, box.scale.size)) * (box.scale > 0)
+        normals = stream(key, 2, number + 1).normal((samples, box.scale.size)) * (box.scale > 0)
         nearest = box.nearest(points := cma.ask(box, gaussian, normals))
         energies = finite_or_infinite(
             configuration.algorithm.lanes.map(problem.evaluate)(nearest.T)
@@ -219,7 +224,7 @@ def _contracted(configuration: Configuration, key: Array, evaluations: float) ->
             jnp.minimum(lowest, energies.min()),
         )
 
-    mean = _uniform(configuration, _random(key, 2), 1)[0]
+    mean = _uniform(configuration, stream(key, 2), 1)[0]
     first = cma.init(mean, cma_es.GLOBAL_SPREAD), mean, jnp.asarray(np.inf, mean.dtype)
     return lax.fori_loop(0, generations, generation, first)[1], generations * samples
 
@@ -228,9 +233,9 @@ def _annealed(configuration: Configuration, key: Array, iterations: int) -> Stat
     """A quench measures the scale, and the chains then cool from it, with selection."""
     algorithm = configuration.algorithm
     shape = configuration.chains // algorithm.population, algorithm.population
-    keys = _random(key, 1, 1).bits((shape[0], 2))
+    keys = stream(key, 1, 1).bits((shape[0], 2))
     if configuration.is_box:
-        x = _uniform(configuration, _random(key, 1, 2), configuration.chains)
+        x = _uniform(configuration, stream(key, 1, 2), configuration.chains)
     else:
         keys, x = core.draw(algorithm.problem, keys, shape[1])
         x = x.reshape(-1, *x.shape[2:])
@@ -317,8 +322,3 @@ def _uniform(configuration: Configuration, random: Random, count: int) -> Array:
         ) + box.scale * random.normal(shape)
         points = jnp.where(jnp.isfinite(box.upper - box.lower), points, near)
     return box.nearest(points)
-
-
-def _random(key: Array, purpose: Array | int, turn: Array | int = 0) -> Random:
-    counter = [jnp.asarray(word).astype("u4") for word in (purpose, turn)]
-    return Random(threefry((key[0], key[1]), counter), working_dtype())

@@ -10,6 +10,7 @@ from pisaa_jax.core.algorithm import individual
 from pisaa_jax.core.move import Move
 from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.pytree import replace
+from pisaa_jax.objective import widths
 from pisaa_jax.objective.objective import Objective
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.runtime import settings
@@ -19,6 +20,7 @@ from pisaa_jax.runtime.options import Options
 GENTLE_GAIN = schedules.gain(hold=3000, high=0.003)
 LOW_BUDGET = 20_000  # evaluations for each coordinate; with fewer, local methods beat the chains
 LOW_BUDGET_POPULATION, FEWEST_ITERATIONS = 16, 200  # a budget of less sets a smaller population
+FEWEST_BATCHES = 1000  # that a budget must allow, however wide a batch may be
 # Runs this short lose less to unoptimised code than optimising it would take.
 BRIEF_OPERATIONS, BRIEF_IN_PYTHON = 5e8, 6000  # in all; evaluations
 LOOP_OPERATIONS = 50  # for each element of each proposal
@@ -37,7 +39,9 @@ def narrowed(objective: Objective, options: Options) -> Options:
     has_rows = objective.x0 is not None and objective.x0.ndim > 1
     can_fill = options.budget.evaluations >= FEWEST_ITERATIONS * LOW_BUDGET_POPULATION
     if options.population is None and can_fill and not has_rows:
-        options = options.replace(population=max(LOW_BUDGET_POPULATION, 2 * _workers(objective)))
+        options = options.replace(
+            population=max(LOW_BUDGET_POPULATION, 2 * _filled(objective, options))
+        )
     return options.replace(replicates=options.replicates or 1)
 
 
@@ -57,15 +61,6 @@ def configured(
         adaptation=0.3,
     )
     adapts = settings.rates_adapt(objective, options)
-    own = (
-        options.moves,
-        options.temperature,
-        options.gain,
-        options.partition,
-        objective.problem.moves,
-    )
-    has_iterations = options.iterations is not None and options.has_budget
-    is_usual = options.method == "pisaa" and options.polish and objective.box is not None
     return Configuration(
         replace(algorithm, measures_travel=adapts and not objective.is_traced, mesh=mesh),
         options.seed,
@@ -79,9 +74,9 @@ def configured(
         polishes=bool(options.polish),
         has_gradient=objective.differentiable,
         in_python=objective.host is not None,
-        workers=_workers(objective),
+        workers=_filled(objective, options),
         is_low_budget=is_low_budget(objective, options),
-        wants_chains=has_iterations or not is_usual or any(part is not None for part in own),
+        wants_chains=wants_chains(objective, options),
         has_own_temperature=options.temperature is not None,
         has_own_gain=options.gain is not None,
         has_own_margin=options.margin is not None,
@@ -90,8 +85,27 @@ def configured(
     )
 
 
-def _workers(objective: Objective) -> int:
-    return 1 if objective.host is None else objective.host.parallelism
+def wants_chains(objective: Objective, options: Options) -> bool:
+    """Whether the caller has asked for the chains, or nothing else can run."""
+    own = options.moves, options.temperature, options.gain, options.partition
+    has_own = any(part is not None for part in (*own, objective.problem.moves))
+    is_usual = options.method == "pisaa" and options.polish and objective.box is not None
+    return has_own or not is_usual or (options.iterations is not None and options.has_budget)
+
+
+def workers(objective: Objective) -> int:
+    """Return how many points cost no more time than one, as far as the user or a pool has said."""
+    return objective.host.parallelism if objective.host else objective.function.batch or 1
+
+
+def _filled(objective: Objective, options: Options) -> int:
+    """Return the points that each step of the search should evaluate, if it can use them."""
+    wide = widths.wide_batch(objective) or 1
+    return (
+        wide
+        if objective.host and not options.batch
+        else int(max(1, min(wide, options.budget.evaluations / FEWEST_BATCHES)))
+    )
 
 
 def _default_moves(objective: Objective) -> list[Move]:

@@ -8,8 +8,13 @@ from pisaa_jax.optimize.local.methods import Lanes, LocalMethod
 from pisaa_jax.optimize.state import Context
 
 
-def stepped(context: Context, method: LocalMethod, lanes: Lanes) -> Lanes:
+def stepped(
+    context: Context, method: LocalMethod, lanes: Lanes, held: np.ndarray | None = None
+) -> Lanes:
+    """`held` flags the coordinates that each descent must leave where they are."""
     evaluator = context.evaluator
+    if held is None and speculation.pays(context, lanes):
+        return speculation.stepped(context, method, lanes)
     if context.configuration.has_gradient:
         values, derivatives = evaluator.derivatives(lanes.trial)
         derivatives = derivatives * method.box.scale
@@ -18,13 +23,15 @@ def stepped(context: Context, method: LocalMethod, lanes: Lanes) -> Lanes:
             rows = is_broken.any((1, 2)) & np.isfinite(values).all(1)
             rough = _by_differences(context, method, lanes, values, rows, np.ones_like(rows))
             derivatives = np.where(is_broken & rows[:, None, None], rough, derivatives)
-    elif speculation.pays(context):
-        return speculation.stepped(context, method, lanes)
     else:
         # Only a stalled descent needs precise derivatives.
         values, has_stalled = evaluator.values(lanes.trial), lanes.stalled_at < np.inf
         derivatives = _by_differences(context, method, lanes, values, True, has_stalled)
-    return method.step(lanes, values, derivatives)  # type: ignore[arg-type]
+    if held is None:
+        return method.step(lanes, values, derivatives)  # type: ignore[arg-type]
+    derivatives = np.where(held if values.ndim == 1 else held[:, None], 0.0, derivatives)
+    new = method.step(lanes, values, derivatives)  # type: ignore[arg-type]
+    return new._replace(trial=np.where(held, lanes.x, new.trial))
 
 
 def _by_differences(

@@ -1,6 +1,7 @@
-"""Pictures of results. All but `corner` take an optional matplotlib axes, and return it."""
+"""Pictures of results. All but `corner` and `profile` take and return a matplotlib axes."""
 
 from pisaa_jax.plot.densities import draws
+from pisaa_jax.plot.fits import fit, profile
 from pisaa_jax.plot.graphs import network
 from pisaa_jax.plot.heat import heat_capacity
 from pisaa_jax.plot.pairs import corner
@@ -12,9 +13,11 @@ __all__ = [
     "convergence",
     "corner",
     "draws",
+    "fit",
     "fold",
     "heat_capacity",
     "network",
+    "profile",
     "restoration",
     "visits",
     "weights",

@@ -52,7 +52,7 @@ def heat_capacity(
 
 def _telling(states: States) -> np.ndarray:
     """Temperatures around the one at which the upper half of the levels empties."""
-    energy = states._known.energy.astype(float)
+    energy = np.asarray(states._known.energy, float)
     energy = energy[energy < states._forbidden]
     upper = np.quantile(energy, [0.5, 0.75])
     depth = np.diff(states.log_fraction_below(upper))[0]

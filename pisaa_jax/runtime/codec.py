@@ -20,7 +20,7 @@ MISMATCH = (KeyError, TypeError, ValueError)  # what a layout of another release
 
 
 class Codec:
-    """Stores numbers, strings, arrays, tuples, dicts, NumPy generators, and the named `records`,
+    """Stores numbers, strings, arrays, tuples, lists, dicts, generators, and the named `records`,
     which are dataclasses or named tuples. Raise `revision` when a field keeps its name and changes
     its meaning."""
 
@@ -41,6 +41,11 @@ class Codec:
         except MISMATCH:
             return None
 
+    def unpack_any(self, arrays: Arrays) -> object:
+        """Return the state, of any revision. Fields that are newer take their defaults."""
+        layout = json.loads(arrays["work_layout"].tobytes())[1]
+        return self._decoded(layout, arrays["work"], is_strict=False)
+
     def unpack_field(self, arrays: Arrays, name: str) -> Any:
         """Return one field of the state, of any revision, or None if it cannot be read. Fields that
         its records have gained since then take their defaults."""
@@ -59,6 +64,10 @@ class Codec:
             return {"generator": value.bit_generator.state}
         if type(value) in self._names:
             kind, fields = self._names[type(value)], _fields(value)
+        elif isinstance(value, list):
+            return {"list": self._encoded(tuple(value), data)}
+        elif isinstance(value, dict) and not all(isinstance(key, str) for key in value):
+            return {"pairs": self._encoded(tuple(value.items()), data)}
         elif isinstance(value, dict):
             kind, fields = "dict", value
         elif isinstance(value, tuple):
@@ -77,6 +86,8 @@ class Codec:
             dtype, shape, start, is_scalar = content
             array = np.frombuffer(data, dtype, math.prod(shape), start).reshape(shape).copy()
             return array[()] if is_scalar else array
+        if kind in ("list", "pairs"):
+            return (list if kind == "list" else dict)(self._decoded(content, data, is_strict))
         if kind == "generator":
             generator = np.random.default_rng(0)
             generator.bit_generator.state = content

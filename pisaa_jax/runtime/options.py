@@ -39,6 +39,8 @@ class Options:
     callback: Callable[..., Any] | None = None
     checkpoint: Any = None
     devices: Any = None
+    batch: int | None = None
+    errordef: float | None = None  # the rise in a likelihood's objective at one standard error
     absolute_sigma: bool = False  # of a fit: its residuals are in units of their known errors
     is_ceiling: bool = False  # the budget only limits a run that otherwise acts as one with none
     seed_is_fresh: bool = dataclasses.field(init=False)  # the caller gave none
@@ -49,9 +51,10 @@ class Options:
         if not isinstance(self.method, str) or self.method.lower() not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
         vars(self)["method"] = self.method.lower()
-        for name in ("population", "replicates", "iterations", "max_evaluations"):
+        for name in ("population", "replicates", "iterations", "max_evaluations", "batch"):
             self._check(name, whole_number)
         self._check("max_time", finite_number, above=0)
+        self._check("errordef", finite_number, above=0)
         self._check("target", finite_number)
         self._check("margin", finite_number, at_least=0)
         if not self.traits.cooling and callable(self.temperature):

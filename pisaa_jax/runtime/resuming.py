@@ -1,8 +1,9 @@
 """Whether a checkpoint belongs to this call, and what the call takes from it."""
 
+import contextlib
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -89,17 +90,10 @@ def load(
     restore: Callable[[Header, Arrays], Any],
 ) -> Any:
     """Return `restore(header, arrays)`, or raise a ValueError that says what differs."""
-    try:
-        saved = checkpoints.read_header(path)["settings"]
-        for name, value in settings.items():
-            if saved[name] != value and not (name == "data" and saved[name] in digests):
-                both = f" ({saved[name]}, not {value})" if name in SHOWN else ""
-                raise _refusal(path, f"its {name} differs{both}")
-    except (KeyError, TypeError) as error:
-        raise _refusal(path, f"it is damaged: {error} is missing") from None
+    require_same(path, checkpoints.read_header(path), settings, digests)
     header, arrays = checkpoints.read_checkpoint(path, most_bytes)
     prefix = "state." if header["version"] == 1 else ""
-    try:
+    with refusing_damage(path):
         state = restore(header, arrays)
         points = arrays.get("checked_x")
         if points is None:
@@ -108,13 +102,33 @@ def load(
         values = (
             arrays["checked_values"] if "checked_x" in arrays else arrays[prefix + "energy"].ravel()
         )
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise _refusal(path, f"it is damaged: {type(error).__name__}: {error}") from None
     if settings["task"] in ("minimize", "least_squares") and values.dtype != working_dtype():
         return state  # `restore` has evaluated its points anew
     if not _same_function(objective, points, values):
         raise _refusal(path, "its objective differs: saved points now have other energies")
     return state
+
+
+def require_same(
+    path: FilePath, header: Header, settings: Header, digests: Sequence[str] = ()
+) -> None:
+    """Raise a ValueError that names the first setting in which the saved run differs."""
+    try:
+        saved = header["settings"]
+        for name, value in settings.items():
+            if saved[name] != value and not (name == "data" and saved[name] in digests):
+                both = f" ({saved[name]}, not {value})" if name in SHOWN else ""
+                raise _refusal(path, f"its {name} differ{'s' * (name != 'names')}{both}")
+    except (KeyError, TypeError) as error:
+        raise _refusal(path, f"it is damaged: {error} is missing") from None
+
+
+@contextlib.contextmanager
+def refusing_damage(path: FilePath) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise _refusal(path, f"it is damaged: {type(error).__name__}: {error}") from None
 
 
 def energies(objective: Objective, points: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ class Call(NamedTuple):
     sign: float = 1.0
     remarks: resuming.Header | None = None  # saved among the settings, and never compared
     starts_anew: bool = False  # replace the file, even if it could be resumed
+    given: dict[str, Any] | None = None  # every argument, for a result that calls again
 
 
 class Run:
@@ -71,7 +72,7 @@ class Run:
         digests = resuming.data_digests(call.fun, call.args, call.sign)
         described = resuming.describe(call.task, objective, self._options, self.sizes, digests[0])
         if is_resumed := os.path.exists(path) and not call.starts_anew:
-            with _unhurried(objective):
+            with unhurried(objective):
                 state = resuming.load(path, described, digests, objective, most_bytes, restore)
             if objective.host is not None:  # the check is not counted
                 objective.host.evaluations = plan.report(state).evaluations
@@ -93,7 +94,7 @@ def running(objective: Objective, options: Options, started: float) -> Iterator[
 
 
 @contextlib.contextmanager
-def _unhurried(objective: Objective) -> Iterator[None]:
+def unhurried(objective: Objective) -> Iterator[None]:
     """Nothing is abandoned in this block."""
     if objective.host is None:
         yield

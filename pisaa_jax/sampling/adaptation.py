@@ -2,13 +2,18 @@
 
 import numpy as np
 
+from pisaa_jax import moves as box_moves
 from pisaa_jax.core.algorithm import Algorithm
+from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.pytree import replace
 from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.spaces import Box
 from pisaa_jax.core.state import State
 from pisaa_jax.moves import jumps
 from pisaa_jax.moves.dilations import dilate
+from pisaa_jax.objective.objective import Objective
+from pisaa_jax.runtime import settings
+from pisaa_jax.runtime.options import Options
 from pisaa_jax.sampling.discovery import ModeSearch
 from pisaa_jax.sampling.funnels import find_funnels, no_funnels
 from pisaa_jax.sampling.gaussians import Gaussians, dimension, offsets, shifted
@@ -24,6 +29,20 @@ BARRIER = 12.0  # how far, in log density, the partition reaches above the draws
 FITTING_ELEMENTS = 2**23  # draws x components x coordinates, in one refit
 MOST_BIRTHS, DESERTED = 4, 0.01  # spares that a refit may move; and the mass below which it may
 BINS = 48  # of each coordinate's histogram
+
+
+def first_algorithm(objective: Objective, options: Options, population: int) -> Algorithm:
+    moves = [
+        (box_moves.metropolis(), 1.0),
+        (box_moves.leap(), 0.5),
+        (box_moves.differential(), 1.0),
+    ]
+    if objective.differentiable:
+        moves.append((box_moves.hamiltonian(16), min(2.0, objective.dimension / 20)))
+    partition = Partition.uniform(0.0, 1.0, edges=15, decay=0.25)  # placed during the warm-up
+    return settings.build(
+        objective, options, population, moves=moves, temperature=1.0, gain=0.0, partition=partition
+    )
 
 
 def first_tuning(setup: SamplerSetup, search: ModeSearch | None) -> Tuning:

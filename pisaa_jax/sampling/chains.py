@@ -123,12 +123,12 @@ def send(executor: Executor, state: State) -> tuple[State, ...]:
 
 @jit
 def chunk(algorithm: Algorithm, state: State, lengths: Array) -> tuple[State, Draws, Tally]:
-    state, draws = iterate(algorithm, state, lengths, lambda state: _record(algorithm, state))
+    state, draws = iterate(algorithm, state, lengths, lambda state: record(algorithm, state))
     counts, visits = jax.tree.map(jnp.zeros_like, (state.counts, state.visits))
     return state._replace(counts=counts, visits=visits), draws, Tally.of(state)
 
 
-def _record(algorithm: Algorithm, state: State) -> Draws:
+def record(algorithm: Algorithm, state: State) -> Draws:
     """Record one replicate, with the weights that turn the biased density into the target."""
     temperature = algorithm.temperature(jnp.maximum(iterations_done(state), 1))
     subregion = algorithm.partition.locate(state.energy, state.anchor, temperature)

@@ -31,6 +31,7 @@ LEAST_EFFORT, MOST_EFFORT = 0.15, 2.5  # steps of a descent, for each step of a 
 COVERING_EFFORT = 32  # for each chain, in each cell of a grid with 8 to a side
 MATTERS = 0.002  # of the mass: a round that adds more has found something
 SCREENING_WORK = 2**30  # multiplications in a round, to compare candidates with the known modes
+SCREENED_BATCHES = 24  # in a round, where a wide batch takes no longer than one point
 SCREENING_PRICE = 1 / 14  # of a candidate, in steps of a descent; more with many modes
 
 
@@ -89,7 +90,14 @@ def _round_size(search: ModeSearch, landscape: Landscape) -> int:
     affordable = max(2, landscape.limit / (400 * settings.step_cost))
     if settings.in_python:
         most = 3 if search.is_rugged else min(STARTS_IN_PYTHON, 1 + search.rounds)
-        return int(max(min(affordable, most), 2 * settings.workers / settings.step_cost))
+        return int(
+            max(
+                min(affordable, most),
+                min(2 * settings.workers / settings.step_cost, max(affordable, 64)),
+            )
+        )
+    if settings.workers > STARTS * settings.step_cost:
+        return int(min(affordable, settings.workers / settings.step_cost))
     if search.is_rugged and affordable < 16 * STARTS:
         return int(min(affordable, STARTS / 4))
     # Measuring new modes has a high fixed cost, so rounds lengthen as the list does.
@@ -169,6 +177,8 @@ def _unexplained(
     in_python = landscape.configuration.in_python
     most: float = DEEP if search.explained and not in_python else SHALLOW
     most = min(most, SCREENING_WORK / (count * max(len(own.energy), 1) * free * (free + 16)))
+    if landscape.configuration.workers > 1:
+        most = min(most, SCREENED_BATCHES * landscape.configuration.workers / count)
     depth = int(max(2, min(most, landscape.left / 8 / count)))
     corners = windows(box, x0, own, count, generator)
     predictors = own if search.explained or count <= STARTS else Modes.none(box)

@@ -11,6 +11,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.state import Array
+from pisaa_jax.optimize.local.arrays import namespace
 from pisaa_jax.sampling import proposal as proposals
 from pisaa_jax.sampling import symmetries
 from pisaa_jax.sampling.mixture import Mixture
@@ -163,8 +165,8 @@ def next_round(
     )
 
 
-def tail_index(log_weight: np.ndarray) -> float:
+def tail_index(log_weight: Array) -> Array:
     """Hill's estimate for the largest weights. From about 0.7 on, their mean cannot be trusted."""
     count = int(min(len(log_weight) / 5, 3 * math.sqrt(len(log_weight))))
-    top = np.sort(log_weight)[-count - 1 :]
-    return float(np.mean(top[1:] - top[0])) if count > 4 else np.inf
+    top = namespace(log_weight).sort(log_weight)[-count - 1 :]
+    return (top[1:] - top[0]).mean() if count > 4 else np.inf

@@ -7,6 +7,7 @@ import numpy as np
 
 from pisaa_jax.core.algorithm import Algorithm, individual
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.objective import widths
 from pisaa_jax.objective.evaluator import Evaluator, Exhausted, Record
 from pisaa_jax.objective.objective import Objective
 from pisaa_jax.optimize.archive import Minimum
@@ -31,7 +32,12 @@ def host_searcher(objective: Objective, algorithm: Algorithm, pool: DevicePool) 
     moves = list(algorithm.moves) if objective.box is None else None
     sizes = max(POPULATION, algorithm.population), 1
     configuration = configured(objective, Options(max_evaluations=1, moves=moves), sizes)
-    configuration = dataclasses.replace(configuration, is_low_budget=True, wants_chains=False)
+    configuration = dataclasses.replace(
+        configuration,
+        is_low_budget=True,
+        wants_chains=False,
+        workers=widths.wide_batch(objective) or 1,
+    )
     problem = configuration.algorithm.problem
     placed = () if objective.host or pool.mesh else pool.place(lambda _: problem)
     evaluator = Evaluator(objective, problem, [part for part in placed if part is not None])

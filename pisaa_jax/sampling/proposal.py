@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pisaa_jax.core.spaces import Box
+from pisaa_jax.core.state import Array
 from pisaa_jax.sampling import mixture, shapes
 from pisaa_jax.sampling.gaussians import Gaussians, dimension, offsets, squared_distances
 from pisaa_jax.sampling.mixture import Mixture
@@ -30,10 +31,9 @@ class Training(NamedTuple):
     weights: np.ndarray
 
 
-def _favouring_light(proposal: Mixture) -> Mixture:
+def favouring_light(mass: Array) -> Array:
     """Light components get more than their mass, so that a wrong estimate of it shows."""
-    roots = np.sqrt(proposal.mass)
-    return proposal._replace(mass=0.8 * proposal.mass + 0.2 * roots / roots.sum())
+    return 0.8 * mass + 0.2 * mass**0.5 / (mass**0.5).sum()
 
 
 def draw(box: Box, proposal: Mixture, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -42,14 +42,16 @@ def draw(box: Box, proposal: Mixture, count: int, generator: np.random.Generator
     freedom = np.where(generator.random(count) < DEFENSIVE, 1, max(LEAST_FREEDOM, free))
     noise = generator.normal(size=(count, free))
     noise *= np.sqrt(freedom / generator.chisquare(freedom))[:, None]
-    x, is_inside = _favouring_light(proposal).draw(box, noise, generator)
+    x, is_inside = proposal._replace(mass=favouring_light(proposal.mass)).draw(
+        box, noise, generator
+    )
     return box.nearest(x[is_inside], np)
 
 
 def log_density(box: Box, proposal: Mixture, x: np.ndarray) -> np.ndarray:
     """Return the log density of such draws over the free coordinates, in their own units."""
     free, rows = dimension(box), max(256, BLOCK_ELEMENTS // len(proposal.mass))
-    heights = np.log(_favouring_light(proposal).mass) - proposal.shapes.log_volumes
+    heights = np.log(favouring_light(proposal.mass)) - proposal.shapes.log_volumes
     heights -= np.log(box.scale[box.scale > 0].astype(float)).sum()
     result, top = np.empty(len(x)), heights.max()
     for first in range(0, len(x), rows):

@@ -19,6 +19,7 @@ from pisaa_jax.sampling.modes import Modes, capacity, served
 from pisaa_jax.sampling.state import SamplerSetup, Sampling
 from pisaa_jax.sampling.verdict import assess
 
+MOST_WEIGHED = 64  # coordinates; beyond them no mixture can be fitted well enough to weigh
 FEWEST_ROUNDS = 6  # before a run may end: the tails must have had their chance to show
 TRIAL_ROUNDS = 10  # before the efficiency is judged
 LARGE_WEIGHT = 2.5  # times the mean: a proposal with none so large is left alone

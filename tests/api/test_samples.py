@@ -12,7 +12,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import pisaa_jax as pj
-from pisaa_jax.files.checkpoints import VERSION, read_checkpoint
+from pisaa_jax.files.checkpoints import CHECKPOINT, read_checkpoint
 from tests.helpers import ROOT, SEED, bowl
 
 
@@ -103,7 +103,7 @@ def test_a_format_1_file_goes_on_from_any_stage(stage, tmp_path):
     keywords = {"iterations": 3000, "checkpoint": path, "callback": seen.append}
     samples = pj.sample(lambda x: -bowl(x) / 0.02, [(-1, 1)] * 2, **keywords)
     assert seen[0].nit >= header["iterations"] and seen[0].nfev > header["evaluations"]
-    assert samples.nit == 3000 and read_checkpoint(path)[0]["version"] == VERSION
+    assert samples.nit == 3000 and read_checkpoint(path)[0]["version"] == CHECKPOINT.version
     np.testing.assert_allclose(samples.quantile([0.159, 0.841]), [[0.2] * 2, [0.4] * 2], atol=0.02)
     assert len(samples.diagnostics) == 1 and "earlier release" in samples.diagnostics[0]
     if not stage:

@@ -53,7 +53,7 @@ def open_rows(
             if not file.seekable():  # Finding the encoding takes a pass of its own.
                 pipe, file = file, stack.enter_context(tempfile.TemporaryFile())
                 shutil.copyfileobj(pipe, file)
-            encoding = encoding or _find_encoding(file)
+            encoding = encoding or find_encoding(file)
             file.seek(0)
             lines = _lines(stack.enter_context(_as_text(file, encoding)))
             sample = list(islice(lines, _SAMPLE_LINES)) or [""]
@@ -68,7 +68,7 @@ def open_rows(
         raise ValueError(f"the file is not valid {encoding}; {_NAME_ENCODING}") from None
 
 
-def _find_encoding(file: IO[bytes]) -> str:
+def find_encoding(file: IO[bytes]) -> str:
     head = next(_blocks(file), b"")[:4096]
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):

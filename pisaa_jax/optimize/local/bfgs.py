@@ -18,6 +18,7 @@ from pisaa_jax.optimize.local.regions import is_held
 MOST_DENSE, MEMORY = 64, 8  # coordinates; pairs of a shift and a change, beyond that
 FIRST_STEP, FRESH_STEP = 1e-2, 1e-5  # of the box's scale: at the start, and after a stall
 STILL = 0.9  # a power of the rounding error: a shorter step, relative to the point, is none
+FLATTEST = 1e-9  # a curvature, beside 1 along each axis
 PATIENCE = 3  # trials in a row that change the energy by no more than rounding: a stall
 
 
@@ -55,11 +56,14 @@ class BFGS(NamedTuple):
     def magnitudes(self, state: Descent) -> Array:
         return magnitude(self.box, state.trial)
 
-    def step(self, state: Descent, energy: Array, gradient: Array) -> Descent:
-        """Move to the trial if it is no higher, else shorten the step."""
+    def step(
+        self, state: Descent, energy: Array, gradient: Array, hessian: Array = None
+    ) -> Descent:
+        """Move to the trial if it is no higher, else shorten the step. A `hessian` replaces the
+        estimate of the curvature for as long as it predicts how the gradient changes."""
         new = branch(
             self.accepts(state, energy),
-            lambda: self._moved(state, energy, gradient),
+            lambda: self._moved(state, energy, gradient, hessian),
             lambda: self._shortened(state, energy),
         )
         shift = finite(new.length[:, None] * new.direction * self.box.scale)
@@ -83,7 +87,7 @@ class BFGS(NamedTuple):
             stalled_at=state.energy,
         )
 
-    def _moved(self, old: Descent, energy: Array, gradient: Array) -> Descent:
+    def _moved(self, old: Descent, energy: Array, gradient: Array, hessian: Array) -> Descent:
         xp, x = namespace(old.x), old.trial
         is_free = ~is_held(self.box, x, gradient)
         gradient, shift = finite(gradient) * is_free, self.box.displacement(x, old.x, xp)
@@ -91,6 +95,18 @@ class BFGS(NamedTuple):
         is_convex, stride = dot(shift, change) > 0, 4 * largest(shift)
         update = self._dense if x.shape[1] <= MOST_DENSE else _limited
         curvature = branch(is_convex, lambda: update(old, shift, change), lambda: old.curvature)
+        if hessian is not None:
+            hessian = finite(hessian) * is_free[:, None] * is_free[..., None]
+            # At a kink, or where rounding blurs it, a Hessian is worse than the estimate.
+            miss = largest(times(hessian, shift) - change)
+            is_sound = ((miss < 0.9 * largest(change)) | (old.energy == np.inf)) & hessian.any(
+                (1, 2)
+            )
+            is_sound &= old.stalled_at == np.inf
+            curvature, is_convex = (
+                either(is_sound, _inverse(hessian), curvature),
+                is_convex | is_sound,
+            )
         direction = -_solved(curvature, gradient) * is_free
         longest = largest(direction)
         # Where the surface curves downwards, the estimate is too timid.
@@ -148,6 +164,13 @@ class BFGS(NamedTuple):
 
     def _rounding(self, energy: Array) -> Array:
         return 2 * epsilon(self.box) * abs(energy)
+
+
+def _inverse(hessian: np.ndarray) -> np.ndarray:
+    """Return the inverse with all curvatures made positive, so that its steps lead downhill."""
+    units = finite(abs(np.diagonal(hessian, axis1=1, axis2=2)) ** -0.5)
+    values, vectors = np.linalg.eigh(finite(hessian * outer(units, units)))
+    return (vectors / np.maximum(abs(values), FLATTEST)[:, None]) @ vectors.mT * outer(units, units)
 
 
 def _limited(old: Descent, shift: Array, change: Array) -> Array:

@@ -202,9 +202,11 @@ class Refinement(Phase):
     """Let a discrete problem combine the individuals of all replicates."""
 
     name = "refinement"
+    seen: int = -1  # the iterations when it last ran; the same chains would give nothing new
 
     def begin(self, context: Context) -> bool:
-        is_possible = context.refine is not None and context.search.chains is not None
+        is_new = context.search.chains is not None and context.search.iterations > self.seen
+        is_possible, self.seen = context.refine is not None and is_new, context.search.iterations
         return is_possible and context.search.lowest < math.inf and context.left.evaluations > 0
 
     def step(self, context: Context) -> bool:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pisaa_jax.optimize import starts
+from pisaa_jax.optimize import speculation, starts
 from pisaa_jax.optimize.archive import Finish, Minimum, are_close
+from pisaa_jax.optimize.configuration import WIDE
 from pisaa_jax.optimize.local import sqp
 from pisaa_jax.optimize.local.arrays import join, take
 from pisaa_jax.optimize.local.differences import magnitude
@@ -189,7 +190,9 @@ class Multistart(Descents):
         running = 0 if self.tags is None else len(self.tags.steps)
         are_short = context.used.evaluations < FIRST_STEPS * context.configuration.step_cost
         more = FEWEST_FIRST - running if are_short and self.started < MOST_ENDS else 0
-        return max(first_descents(context) - self.started, more)
+        return max(
+            first_descents(context) - self.started, more * (not context.configuration.is_wide)
+        )
 
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         configuration, search = context.configuration, context.search
@@ -251,7 +254,13 @@ def _width(context: Context) -> int:
         room = min(room, context.evaluator.spent)
     most = context.evaluator.side_by_side if configuration.has_gradient else MOST_SIDE_BY_SIDE
     most = min(most, most_lanes(context.evaluator.problem))
-    return int(max(1, configuration.workers // configuration.step_cost, min(most, room / descent)))
+    filling = configuration.workers // configuration.step_cost
+    filling = min(
+        filling,
+        max(WIDE, filling // len(speculation.LENGTHS)),
+        most_lanes(context.evaluator.problem),
+    )
+    return int(max(1, filling, min(most, room / descent)))
 
 
 def _note_steepness(context: Context, gradients: np.ndarray, energies: np.ndarray) -> None:

@@ -39,7 +39,9 @@ class Start(Phase):
             points[-1] = np.where(np.isfinite(middle), middle, points[-1])
         origins += search.new_origins(count).tolist()
         energies = first_energies(context, points, np.array(origins))
-        for row in {*range(len(points) - count), int(energies.argmin())}:
+        # A wide survey descends from many random points at once, and this one would go alone.
+        is_wide = context.is_survey and configuration.is_wide
+        for row in {*range(len(points) - count), *[int(energies.argmin())] * (not is_wide)}:
             context.suggest(points[row], energies[row], origins[row])
         self.draws += 1
         is_lost = np.isinf(search.best_energy).any() and not configuration.is_constrained
@@ -54,12 +56,16 @@ class NoiseTest(Phase):
 
     def begin(self, context: Context) -> bool:
         configuration, search = context.configuration, context.search
-        has_room = context.left.evaluations > 10 * REPEATS and bool(search.candidates)
+        has_room = context.left.evaluations > 10 * REPEATS and (
+            bool(search.candidates) or search.lowest < np.inf
+        )
         return configuration.in_python and search.noise is None and has_room
 
     def step(self, context: Context) -> bool:
         configuration, search = context.configuration, context.search
-        x, energy = min(search.candidates, key=lambda candidate: candidate.energy)[:2]
+        x, energy = min(
+            search.candidates or [context.evaluator.record], key=lambda each: each.energy
+        )[:2]
         if configuration.terms is None and configuration.fits_gaussians:
             search.noise = _noise(context, x, energy)
         has_room = context.left.evaluations > 20 * LINE_POINTS

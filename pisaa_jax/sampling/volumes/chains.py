@@ -12,9 +12,13 @@ from pisaa_jax.core.partition import Partition
 from pisaa_jax.core.problem import Problem, working_dtype
 from pisaa_jax.core.pytree import close, pytree, replace
 from pisaa_jax.core.random import Random
+from pisaa_jax.core.schedules import PowerLaw
 from pisaa_jax.core.state import State
 from pisaa_jax.core.step import advance, choose_move, pack, unpack
 from pisaa_jax.moves import differential, leap, metropolis
+from pisaa_jax.objective.objective import Objective
+from pisaa_jax.runtime import settings
+from pisaa_jax.runtime.options import Options
 from pisaa_jax.sampling.volumes.levels import Levels
 from pisaa_jax.xla.compiling import IN_BOUNDS, jit, lookup, store
 from pisaa_jax.xla.lane_sums import summed
@@ -59,6 +63,18 @@ def box_moves() -> list[tuple[Move, float]]:
     whole, one = replace(metropolis(), **by_level), replace(Move(_one_coordinate), **by_level)
     across = replace(differential(), acceptance=None)
     return [(whole, 0.5), (one, 0.4), (leap(), 0.04), (across, 0.06)]
+
+
+def algorithm_for(
+    objective: Objective, options: Options, population: int, moves: Any = None
+) -> Algorithm:
+    moves = moves or box_moves()
+    algorithm = settings.build(objective, options, population, moves=moves, gain=0.0)
+    problem = algorithm.problem
+    # A local move gives its own change, which knows nothing of a stand-in for infinity.
+    if not any(move.local for move in algorithm.moves):
+        problem = with_finite_energy(problem)
+    return replace(algorithm, problem=problem, temperature=PowerLaw(np.inf))
 
 
 def forbidden() -> float:

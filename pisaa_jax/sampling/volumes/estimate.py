@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import log_softmax, softmax
+from scipy.special import log_softmax
 
+from pisaa_jax.core.state import Array
+from pisaa_jax.optimize.local.arrays import finite, namespace
 from pisaa_jax.sampling.volumes import bottlenecks
 from pisaa_jax.sampling.volumes.levels import Levels
 
@@ -23,45 +25,52 @@ FIRM_FLOW = 1.0  # in the warm-up, for each record of the lag: a few crossings s
 class Volumes(NamedTuple):
     """Row 0 rests on all groups of chains, and each further row leaves one out."""
 
-    energy: np.ndarray  # of the draws, rising
-    level: np.ndarray
-    group: np.ndarray
-    log_weight: np.ndarray  # (1 + groups, levels): the share of the space that a draw stands for
-    first_trusted: int  # the draws before it lie in or below a bottleneck
+    energy: Array  # of the draws, rising
+    level: Array
+    group: Array
+    log_weight: Array  # (1 + groups, levels): the share of the space that a draw stands for
+    first_trusted: Array  # the draws before it lie in or below a bottleneck
+    log_offset: Array = 0.0  # of each draw's share, where those of a level differ
 
-    def log_sum(self, log_terms: np.ndarray) -> np.ndarray:
+    def log_sum(self, log_terms: Array) -> Array:
         """For each row, the log of the mean over the space of a quantity known at the draws."""
-        groups, levels = len(self.log_weight) - 1, self.log_weight.shape[1]
-        terms = log_terms + self.log_weight[0, self.level]
-        top = terms.max()
-        cells = self.group * levels + self.level
-        sums = np.bincount(cells, np.exp(terms - top), groups * levels).reshape(groups, levels)
+        xp, (rows, levels) = namespace(log_terms), self.log_weight.shape
+        terms = log_terms + self.log_weight[0, self.level] + self.log_offset
+        top, cells = terms.max(), self.group * levels + self.level
+        length = {"minlength" if xp is np else "length": (rows - 1) * levels}
         with np.errstate(divide="ignore"):
-            return top + np.log(
-                np.sum(np.exp(self.log_weight - self.log_weight[0]) * _leaving_out(sums), 1)
-            )
+            sums = xp.bincount(cells, xp.exp(terms - top), **length).reshape(rows - 1, levels)
+            factors = xp.exp(self.log_weight - self.log_weight[0])
+            return top + xp.log(xp.sum(factors * _leaving_out(sums), 1))
 
     @property
-    def lowest_energy(self) -> float:
+    def lowest_energy(self) -> Array:
         """With enough draws at or below it."""
-        return float(self.energy[: max(FEWEST_DRAWS // 2, self.first_trusted + 1)][-1])
+        xp = namespace(self.energy)
+        return self.energy[xp.clip(self.first_trusted, FEWEST_DRAWS // 2 - 1, len(self.energy) - 1)]
 
-    def lowest_error(self) -> float:
+    def lowest_error(self) -> Array:
         """Of the log share of the lowest levels. The very lowest is always rough."""
-        is_low = self.level <= max(self.log_weight.shape[1] // 20, self.level[self.first_trusted])
-        return jackknife_error(self.log_sum(np.where(is_low, 0.0, -np.inf)))
+        xp, levels = namespace(self.energy), self.log_weight.shape[1]
+        count = xp.sum(self.level <= xp.maximum(levels // 20, self.level[self.first_trusted]))
+        is_low = self.energy <= self.energy[xp.maximum(count, 1) - 1]
+        return jackknife_error(self.log_sum(xp.where(is_low, 0.0, -np.inf)))
 
-    def supports(self, log_terms: np.ndarray) -> bool:
+    def supports(self, log_terms: Array) -> Array:
         """Whether enough draws, and trusted ones, carry the mean of this quantity."""
-        shares = softmax(log_terms + self.log_weight[0, self.level])
-        return bool(
-            shares @ shares * FEWEST_DRAWS <= 1 and shares[: self.first_trusted].sum() < 0.01
+        xp, terms = (
+            namespace(log_terms),
+            log_terms + self.log_weight[0, self.level] + self.log_offset,
         )
+        shares = (shares := xp.exp(terms - terms.max())) / shares.sum()
+        doubtful = xp.sum(shares * (xp.arange(len(shares)) < self.first_trusted))
+        return (xp.sum(shares**2) * FEWEST_DRAWS <= 1) & (doubtful < 0.01)
 
 
-def jackknife_error(rows: np.ndarray) -> float:
-    is_known = len(rows) > 2 and np.isfinite(rows).all()
-    return float(np.sqrt((len(rows) - 2) * np.var(rows[1:]))) if is_known else np.inf
+def jackknife_error(rows: Array) -> Array:
+    xp = namespace(rows)
+    is_known = xp.isfinite(rows).all() & (len(rows) > 2)
+    return xp.where(is_known, xp.sqrt((len(rows) - 2) * xp.var(finite(rows[1:]))), np.inf)[()]
 
 
 def learned(levels: Levels, log_shares: np.ndarray, records: np.ndarray, lifts: bool) -> Levels:
@@ -118,8 +127,8 @@ def _flows(level: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
 
 def _leaving_out(by_group: np.ndarray) -> np.ndarray:
     """The sum of all groups, then that sum without each."""
-    whole = by_group.sum(0, keepdims=True)
-    return np.concatenate([whole, np.maximum(whole - by_group, 0)])
+    xp, whole = namespace(by_group), by_group.sum(0, keepdims=True)
+    return xp.concatenate([whole, xp.maximum(whole - by_group, 0)])
 
 
 def _log_mass(

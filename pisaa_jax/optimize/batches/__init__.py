@@ -1,0 +1,1 @@
+"""The search for an expensive function: few evaluations, made in full batches."""

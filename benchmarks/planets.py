@@ -3,6 +3,7 @@
     python -m benchmarks.planets python --seeds 5
     python -m benchmarks.planets compiled --planets 2 --seeds 5
     python -m benchmarks.planets rivals --sets 1
+    python -m benchmarks.planets batch
 
 `python` gives the likelihood as a NumPy function and 100,000 calls; `compiled` as a JAX function
 and a million evaluations. `rivals` runs each sampler on one planet until the error that it
@@ -14,6 +15,7 @@ import json
 import time
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,12 +26,17 @@ FIRST_SEED = 100  # tuning used lower ones
 KEPLER_STEPS = 2  # of Halley's method
 
 
-def model(number, planets, xp):
-    """The log likelihood of P, K, e, ω and M of each planet, then σ and C; and the prior."""
+def observations(number):
+    """The times and the velocities, and the eigenvalues and eigenvectors of their covariance."""
     t, velocity, error = np.loadtxt(common.DATA / "planets" / f"rvs_{number:04}.txt").T
     lag = t[:, None] - t
     covariance = 3 * np.exp(-(np.sin(np.pi * lag / 20) ** 2 / 0.25 + lag**2 / 2500) / 2)
-    variances, axes = np.linalg.eigh(covariance + np.diag(error**2))
+    return t, velocity, *np.linalg.eigh(covariance + np.diag(error**2))
+
+
+def model(number, planets, xp, data=None):
+    """The log likelihood of P, K, e, ω and M of each planet, then σ and C; and the prior."""
+    t, velocity, variances, axes = data or observations(number)
 
     def loglikelihood(x):
         residual = velocity - x[-1]
@@ -106,6 +113,26 @@ def table(given, planets, xp, evaluations):
             common.print_row(number, "all", spread, *[""] * 6)
 
 
+def batch(sets, seed, plain=True, evaluations=1_000_000):
+    """The one-planet evidences of all sets in one `vmap`, beside those of plain calls."""
+
+    def evidence(data):
+        loglikelihood, transform, size = model(None, 1, jnp, data)
+        keywords = {"prior": transform, "seed": seed, "max_evaluations": evaluations}
+        return pj.sample(loglikelihood, [(0, 1)] * size, **keywords)
+
+    data = jax.tree.map(lambda *parts: np.array(parts), *map(observations, sets))
+    seconds, found = common.timed(lambda: jax.device_get(jax.jit(jax.vmap(evidence))(data)))
+    columns = "Log evidence in one vmap", "ess", "success", "Plain call", "Reference"
+    common.print_header("Set", *columns)
+    for row, number in enumerate(sets):
+        own = ours(number, 1, jnp, seed, max_evaluations=100_000).log_evidence if plain else np.nan
+        traced = f"{found.log_evidence[row]:.3f} ± {found.log_evidence_error[row]:.3f}"
+        cells = f"{found.ess[row]:.0f}", found.success[row], f"{own:.3f}"
+        common.print_row(number, traced, *cells, f"{np.log(10) * reference(number, 1):.2f}")
+    print(f"The vmap took {seconds:.0f} s.", *found.diagnostics)
+
+
 def _sample(number, seed):
     samples = ours(number, 1, np, seed)
     return *log10_evidence(samples), samples.ess, samples.nfev
@@ -149,7 +176,7 @@ def rivals(given):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["python", "compiled", "rivals"])
+    parser.add_argument("table", choices=["python", "compiled", "rivals", "batch"])
     parser.add_argument("--sets", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--planets", type=int)
     parser.add_argument("--seeds", type=int, default=1)
@@ -158,6 +185,8 @@ def main():
     common.print_machine()
     if given.table == "rivals":
         rivals(given)
+    elif given.table == "batch":
+        batch(given.sets, given.first_seed)
     elif given.table == "python":
         table(given, given.planets or 1, np, 100_000)
     else:

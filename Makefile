@@ -63,7 +63,9 @@ benchmarks: $(VENV)/installed-benchmarks
 	for name in scripts latency speed workarounds phases cluster scaling targets peers ablations bbob trajectories traps verdicts \
 		batch discrete "regressions bounds" "regressions start" "regressions points" first_sample \
 		"planets python" "planets compiled" "planets rivals" "fitting constraints --names all" "trust hard" "trust posteriors" "trust mixtures" \
-		samplers "evidence truth" "evidence rivals" "volumes exact" "volumes sharing"; do \
+		samplers "evidence truth" "evidence rivals" "volumes exact" "volumes sharing" \
+		"expensive --awkward" intervals boehm survey "planets batch" barriers device \
+		"spins energies" "spins record" "spins flips" "spins assignments" "spins ferromagnet"; do \
 		$(BIN)/python -m benchmarks.$$name || exit 1; \
 	done
 

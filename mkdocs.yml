@@ -11,11 +11,15 @@ extra_css: [style.css]
 nav:
   - index.md
   - tutorial.md
+  - switching.md
   - Tasks:
       - settings.md
       - fitting.md
-      - batches.md
+      - intervals.md
+      - simulators.md
       - sampling.md
+      - batches.md
+      - spins.md
       - volumes.md
       - functions.md
       - long-runs.md
@@ -28,6 +32,7 @@ nav:
       - paper.md
       - architecture.md
   - Reference:
+      - messages.md
       - api.md
       - api-core.md
       - api-parts.md

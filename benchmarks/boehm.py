@@ -1,7 +1,7 @@
 """Boehm et al.'s (2014) stiff model of STAT5 signalling, from its bounds alone to its intervals.
 
-The peer is L-BFGS-B from random starts, with the same compiled gradient, until it has reached the
-least value as often as `minimize` needs for a verdict.
+The peer is L-BFGS-B from random starts, with the same compiled gradient. In the table, both stop
+once they reach the least value, which steers neither. The analysis is a default call.
 """
 
 import argparse
@@ -74,7 +74,20 @@ def negative_log_likelihood(p, times, values):
     return -jax.scipy.stats.norm.logpdf(values, model(times, p), noise).sum()
 
 
-def multistart(data, least, seeds, hits):
+def analysis(times, values, seed):
+    """All that a user writes, apart from the model."""
+    bounds = dict.fromkeys(NAMES, pj.Box(1e-5, 1e5, log=True))
+    fit = pj.minimize(negative_log_likelihood, bounds, (times, values), errordef=0.5, seed=seed)
+    print(fit, flush=True)
+    print(fit.derived(lambda p: np.log(2) / p["Epo_degradation_BaF3"]))
+    limits = fit.profile(0.95, progress=True)
+    print(limits)
+    pj.plot.fit(fit, lambda t, p: model(t, p)[0], times, values[0]).figure.savefig("boehm-fit.png")
+    pj.plot.profile(limits).savefig("boehm-profile.png")
+    fit.save("boehm.npz")
+
+
+def multistart(data, least, seeds):
     def in_logs(z):
         return negative_log_likelihood(dict(zip(NAMES, 10**z, strict=True)), *data)
 
@@ -86,7 +99,7 @@ def multistart(data, least, seeds, hits):
 
     def run(seed):
         generator, ends = np.random.default_rng(seed), []
-        while sum(end.fun < least + NEAR for end in ends) < hits and len(ends) < 1000:
+        while not any(end.fun < least + NEAR for end in ends) and len(ends) < 1000:
             keywords = {"jac": True, "bounds": [(-5, 5)] * 9, "method": "L-BFGS-B"}
             ends.append(
                 scipy.optimize.minimize(with_gradient, generator.uniform(-5, 5, 9), **keywords)
@@ -102,24 +115,26 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="*", default=[1, 2, 3, 4, 5])
     parser.add_argument("--peer-seeds", type=int, nargs="*", default=[1, 2, 3])
-    parser.add_argument("--max-evaluations", type=int)
-    parser.add_argument("--stop", action="store_true", help="at the least value, in both solvers")
+    parser.add_argument("--max-evaluations", type=int, default=12_000)
+    parser.add_argument(
+        "--analysis", type=int, metavar="SEED", help="only this, which writes files"
+    )
     flags = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     least = json.loads((common.DATA / "reference.json").read_text())["boehm"]["least"]
     data, bounds = measurements(), dict.fromkeys(NAMES, pj.Box(1e-5, 1e5, log=True))
+    if flags.analysis is not None:
+        print(f"It took {common.timed(lambda: analysis(*data, flags.analysis))[0]:.0f} s.")
+        return
     common.print_header("Solver", "Seed", "Least value", "Evaluations", "Seconds")
     for seed in flags.seeds:
         keywords = {"errordef": 0.5, "seed": seed, "max_evaluations": flags.max_evaluations}
-        keywords["target"] = least + NEAR if flags.stop else None
+        keywords["target"] = least + NEAR
         seconds, fit = common.timed(
             lambda own=keywords: pj.minimize(negative_log_likelihood, bounds, data, **own)
         )
         common.print_row("pisaa_jax", seed, f"{fit.fun:.4f}", f"{fit.nfev:,}", f"{seconds:.0f}")
-    multistart(data, least, flags.peer_seeds, hits=1 if flags.stop else 3)
-    if flags.seeds and not flags.stop:
-        seconds, limits = common.timed(fit.profile)
-        print(f"\n{fit}\n\n{limits}\nThe profile took {seconds:.0f} s.")
+    multistart(data, least, flags.peer_seeds)
 
 
 if __name__ == "__main__":

@@ -107,6 +107,24 @@ def tempered_smc(posterior, seed, particles, steps):
     return shares(state.particles, state.weights, posterior), log_evidence, np.nan, True
 
 
+def nested(posterior, seed, live, slices):
+    """Nested sampling by jaxns 2, with `slices` for each dimension. Version 3 loops in Python."""
+    import jaxns
+    from tensorflow_probability.substrates.jax import distributions
+
+    dim = posterior.means.shape[1]
+
+    def prior():
+        return (yield jaxns.Prior(distributions.Uniform(-HALF * jnp.ones(dim), HALF), name="x"))
+
+    model = jaxns.Model(prior, functools.partial(logdensity, posterior=posterior))
+    sampler = jaxns.NestedSampler(model, max_samples=live * 10 * dim, c=live, s=slices)
+    enough = jaxns.TerminationCondition(dlogZ=jnp.log(1.01))
+    found = sampler.to_results(*sampler(jax.random.PRNGKey(seed), enough), trim=False)
+    weights = shares(jnp.nan_to_num(found.samples["x"]), jnp.exp(found.log_dp_mean), posterior)
+    return weights, found.log_Z_mean + dim * np.log(2 * HALF), found.log_Z_uncert, True
+
+
 def in_one_call(solver, batch):
     seeds = jnp.arange(len(batch.means))
     return jax.device_get(jax.jit(jax.vmap(solver))(batch, seeds))
@@ -157,6 +175,9 @@ def main():
     parser.add_argument(
         "--smc", type=int, nargs=2, action="append", default=[], metavar=("PARTICLES", "STEPS")
     )
+    parser.add_argument(
+        "--jaxns", type=int, nargs=2, action="append", default=[], metavar=("LIVE", "SLICES")
+    )
     flags = parser.parse_args()
     batches = [batch_of(flags.count // len(flags.dims), dim, flags.seed) for dim in flags.dims]
     common.print_machine()
@@ -172,6 +193,11 @@ def main():
     for particles, steps in flags.smc:
         solver = functools.partial(tempered_smc, particles=particles, steps=steps)
         report(f"BlackJAX, {particles} x {steps}", batches, functools.partial(in_one_call, solver))
+    for live, slices in flags.jaxns:
+        import jaxns  # noqa: F401  (it turns x64 on for the process, so it comes last)
+
+        solver = functools.partial(nested, live=live, slices=slices)
+        report(f"jaxns, {live} x {slices}", batches, functools.partial(in_one_call, solver))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ import numpy as np
 import pytest
 
 import pisaa_jax
+from pisaa_jax.api.messages import MESSAGES
+from pisaa_jax.api.sample import OWN_MESSAGES
 from pisaa_jax.cli import commands, main
 from pisaa_jax.runtime.options import Options
 from tests.helpers import ROOT
@@ -91,9 +93,16 @@ def test_page(page, small_scale, capsys):
                 subprocess.run(line, shell=True, check=True)
 
 
+def test_the_page_of_messages_has_every_reason_to_stop():
+    page = (ROOT / "docs" / "messages.md").read_text(encoding="utf-8")
+    texts = *MESSAGES.values(), *OWN_MESSAGES.values()
+    assert not [text for text in texts if text.rstrip(".") not in page]
+
+
 def marked(path):
-    """The pages make the same calls as these two, which compile most."""
-    return pytest.param(path, marks=[pytest.mark.long] * (path.name[0] in "357"), id=path.name)
+    """The pages make the same calls as the notebooks that take long."""
+    is_long = int(path.name.partition("-")[0]) in (3, 5, 7, 8, 9, 10)
+    return pytest.param(path, marks=[pytest.mark.long] * is_long, id=path.name)
 
 
 @pytest.mark.parametrize("path", [marked(path) for path in NOTEBOOKS])
@@ -108,4 +117,4 @@ def test_notebook(path, small_scale):
 def test_docstrings():
     modules = [importlib.import_module(name) for name in MODULES if "__main__" not in name]
     failed, attempted = map(sum, zip(*map(doctest.testmod, modules), strict=True))
-    assert failed == 0 and attempted > 20 and len(NOTEBOOKS) == 7
+    assert failed == 0 and attempted > 20 and len(NOTEBOOKS) == 10

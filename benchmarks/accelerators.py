@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import pisaa_jax as pj
-from benchmarks import common
+from benchmarks import common, survey
 from pisaa_jax.optimize import chains, programs, searching
 from pisaa_jax.optimize.phases import basin_hopping
 from pisaa_jax.runtime import device_pool, memory, settings
@@ -142,6 +142,13 @@ def programs_of(call):
         return sizes[0], [examined(*each) for each in list(traced)]
 
 
+def batch_of_posteriors(count=10_000, dim=8):
+    """Return the gigabytes that one `vmap` of `sample` takes."""
+    lowered = jax.jit(jax.vmap(survey.ours)).lower(survey.batch_of(count, dim, 0), np.arange(count))
+    plan = lowered.compile().memory_analysis()
+    return (plan.temp_size_in_bytes + plan.output_size_in_bytes) / memory.GIGABYTE
+
+
 def main(points=100_000):
     common.print_machine()
     print(f"{points:,} residuals and {len(BOUNDS)} parameters.")
@@ -160,6 +167,7 @@ def main(points=100_000):
             max(program.conditions for program in programs),
             precision if for_tpu else "runs on the CPU",
         )
+    print(f"\n10,000 posteriors in 8-D, in one vmap: {batch_of_posteriors():.1f} GB")
 
 
 if __name__ == "__main__":

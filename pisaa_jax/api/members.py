@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 
 from pisaa_jax.core.pytree import Constant, in_order, key_orders
+from pisaa_jax.xla.sharding import gathered, sharded_freely
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ def for_each(function: Callable[[T], Any], result: T, axes: int) -> Any:
     for _ in range(axes):
         mapped = jax.vmap(mapped)
     with jax.numpy_rank_promotion("allow"):
-        value = mapped(result)
+        value = sharded_freely(mapped, jax.tree.map(gathered, result))
     return in_order(value, orders)
 
 

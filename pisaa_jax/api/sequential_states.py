@@ -20,6 +20,7 @@ from pisaa_jax.sampling.volumes import chains, sequential
 from pisaa_jax.sampling.volumes.estimate import Volumes
 from pisaa_jax.sampling.volumes.passes import Annealer
 from pisaa_jax.xla.compiling import jit
+from pisaa_jax.xla.sharding import sharded_freely
 
 SHORTEST_PASS = 600  # evaluations of one chain, in sequential Monte Carlo
 LARGE_ERROR = 0.5
@@ -77,7 +78,7 @@ def in_trace(objective: Objective, options: Options) -> States:
             )
 
     given = jax.lax.stop_gradient((known, traced.key_of(options)))
-    found, success = traced.sharded_freely(jit(measure), *given)
+    found, success = sharded_freely(jit(measure), *given)
     counts = (
         jnp.asarray(min(spent + chain_count + objective.checks, 2**31 - 1)),
         jnp.asarray(length * stages),

@@ -1,13 +1,11 @@
 """`minimize` inside a caller's `jit`, `vmap`, `scan` or `grad`."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
 
 from pisaa_jax.api import fitting
 from pisaa_jax.api.messages import MESSAGES
@@ -37,8 +35,7 @@ from pisaa_jax.runtime.options import Options
 from pisaa_jax.xla.compiling import jit
 from pisaa_jax.xla.jaxprs import is_traced
 from pisaa_jax.xla.platforms import default_devices
-
-T = TypeVar("T")
+from pisaa_jax.xla.sharding import sharded_freely
 
 NEED_THE_HOST = ("max_time", "progress", "callback", "checkpoint", "devices")
 RUNGS = 5  # of the steps for differences, where JAX has no derivative
@@ -246,15 +243,3 @@ def statistics_of(algorithm: Algorithm, state: State | None, moves: tuple[str, .
     visits, (proposed, accepted, invalid) = jnp.asarray(state.visits).astype("i4"), counts
     given = state.theta, state.seen, visits, proposed, accepted, invalid.sum()
     return statistics(algorithm, *given, jnp)._replace(moves=moves)
-
-
-def sharded_freely(function: Callable[..., T], *arguments: object) -> T:
-    """JAX cannot map our loops over an explicitly sharded batch, so XLA shards their insides."""
-    tracers = filter(is_traced, jax.tree.leaves(arguments))
-    meshes = [jax.typeof(tracer).sharding.mesh for tracer in tracers]
-    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    if mesh is None:
-        return function(*arguments)
-    with jax.sharding.use_abstract_mesh(mesh):
-        arguments = jax.tree.map(jnp.asarray, arguments)
-        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)

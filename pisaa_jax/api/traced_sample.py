@@ -23,6 +23,7 @@ from pisaa_jax.sampling.traced.schedule import Choices, Outcome, Schedule
 from pisaa_jax.sampling.weighting import HEAVY_TAIL, MOST_WEIGHED
 from pisaa_jax.xla.compiling import jit
 from pisaa_jax.xla.platforms import default_devices
+from pisaa_jax.xla.sharding import sharded_freely
 
 
 def sample_traced(
@@ -42,7 +43,7 @@ def sample_traced(
             return schedule.run(traced.with_static_costs(algorithm, known), plan, x0, key)
 
     given = jax.lax.stop_gradient((algorithm, traced.key_of(options), objective.x0))
-    found = traced.sharded_freely(jit(run), *given)
+    found = sharded_freely(jit(run), *given)
     with jax.numpy_rank_promotion("allow"):
         draws = objective.decode(found.x)
         log_density = objective.log_density(found.x, found.energy)
@@ -70,15 +71,13 @@ def sample_traced(
         presses_on_prior=is_pressed,
     )
     moves = [move.name for move in algorithm.moves] + ["jump"] * plan.choices.has_jumps
-    subregions = algorithm.partition.subregions
+    subregions = np.arange(algorithm.partition.subregions)
     xp: Any = jnp  # the fields' types are those of a plain call
     return Samples(
         draws=draws,
         log_weights=xp.log(found.weights),
         log_density=log_density,
-        subregion_mass=xp.zeros(subregions, found.weights.dtype)
-        .at[found.subregion]
-        .add(found.weights),
+        subregion_mass=xp.sum(found.weights * (found.subregion == subregions[:, None]), 1),
         ess=found.ess,
         nfev=xp.asarray(min(plan.evaluations + objective.checks, 2**31 - 1)),
         nit=xp.asarray(plan.iterations * len(chains.GAINS)),

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from pisaa_jax.core.problem import working_dtype
 from pisaa_jax.core.pytree import pytree, replace, static
 from pisaa_jax.objective import fingerprints
-from pisaa_jax.xla import jaxprs
+from pisaa_jax.xla import jaxprs, sharding
 from pisaa_jax.xla.compatibility import HOST_ARRAYS, checking_indices
 from pisaa_jax.xla.indices import with_fixed_indices
 
@@ -143,7 +143,7 @@ def trace(function: Traceable, arguments: Sequence[ArrayLike], x: jax.ShapeDtype
     """Trace `function(arguments, x)` into a program that equals no other."""
     # JAX would quietly read `x[1]` for `x[2]` when the bounds are one pair short.
     with checking_indices(), jax.default_matmul_precision("highest"):
-        traced = _make_jaxpr(function, list(arguments), x)
+        traced = _make_jaxpr(function, list(map(sharding.without_mesh, arguments)), x)
     jaxpr = with_fixed_indices(traced)
     # Constants become inputs: a newer JAX's jaxpr would keep them, and so their conversions, alive.
     inputs = [*jaxpr.constvars, *jaxpr.invars]

@@ -1,6 +1,7 @@
 """`sample` and `density_of_states` inside `jit` and `vmap`, and wide batches outside them."""
 
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from scipy import special, stats
 import pisaa_jax as pj
 from benchmarks import barriers, survey
 from pisaa_jax.objective import widths
-from tests.helpers import SEED
+from tests.helpers import SEED, python
 
 BOUNDS = {"b": (-10, 10), "a": pj.Box(1e-3, 1e3, log=True), "fixed": (2, 2)}
 SHARES = np.array([0.2, 0.5, 0.7])
@@ -249,3 +250,25 @@ def test_on_an_accelerator_the_default_batch_is_wide_unless_the_function_is_larg
     assert width(10) is None
     monkeypatch.setattr(widths, "default_devices", lambda: [type("GPU", (), {"platform": "gpu"})])
     assert width(10) == 4096 and 16 <= width(10**6) <= 128
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("call", "keywords"),
+    [(pj.sample, {}), (pj.sample, {"population": 32}), (pj.density_of_states, {})],
+)
+def test_a_batch_lowers_for_accelerators_with_no_call_to_the_host(call, keywords):
+    def run(posterior):
+        bounds = [(-10, 10)] * 4
+        return call(survey.logdensity, bounds, (posterior,), max_evaluations=50_000, **keywords)
+
+    traced = jax.jit(jax.vmap(run)).trace(survey.batch_of(2, 4, 0))
+    for platform in "cuda", "tpu":
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        assert "stablehlo.while" in text and not re.search("callback|stablehlo.send|f64>", text)
+
+
+@pytest.mark.slow
+def test_a_sharded_batch():
+    done = python("-m", "tests.sharded_posteriors", JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
+    assert done.returncode == 0, done.stderr

@@ -79,7 +79,6 @@ SOLVERS = {
     "lq-CMA-ES": lq_cma,
     "Optuna": optuna,
     "no generations on the regression": without(MOST_GENERATIONS=0),
-    "no greedy point": without(LOOKAHEAD=0),
     "pisaa_jax": ours,
 }
 

@@ -22,7 +22,6 @@ from pisaa_jax.optimize.phases.cma_es import GLOBAL_SPREAD, WIDENING
 MOST_GENERATIONS, LEAST_ACCURACY = 6, 0.5  # on the regression; and the accuracy that earns none
 MODEL_SAMPLES = 32  # in such a generation
 MOST_WIDENINGS = 20  # of the Gaussian, to fill a batch with points that have not been tried
-LOOKAHEAD = 15  # further generations, whose end is the batch's one greedy point
 RECENT = 2000  # points of a run that a regression may choose among
 REPEATS_AT = (1, 4, 16)  # the batches that evaluate the best point again, to see if it is noisy
 FEWEST_WITH_REPEAT = 8  # points; under noise, each batch of so many repeats the best
@@ -92,7 +91,7 @@ class Strategy(NamedTuple):
                 self._learn(trials)
                 model = self._model(trials)
             if model is not None:
-                chosen += self._run_on(model, trials)
+                self._run_on(model, trials)
             trials.gaussian = self._wide_enough(trials.gaussian)
             points = self._filled(trials, chosen, count)
         is_due = len(old.starts) in REPEATS_AT or (trials.noise > 0 and count >= FEWEST_WITH_REPEAT)
@@ -184,11 +183,11 @@ class Strategy(NamedTuple):
         found = regression.fitted(points[:, self.box.scale > 0], values)
         return found and Model(self.box, trials.gaussian, found, points, values == np.inf)
 
-    def _run_on(self, model: "Model", trials: Trials) -> list[np.ndarray]:
-        """Move the Gaussian as far as the model has earned, and return where it would end up."""
+    def _run_on(self, model: "Model", trials: Trials) -> None:
+        """Move the Gaussian as far as the model has earned."""
         trust = max(0, (model.regression.accuracy - LEAST_ACCURACY) / (1 - LEAST_ACCURACY))
-        earned, gaussian = round(MOST_GENERATIONS * trust), trials.gaussian
-        for generation in range(earned + LOOKAHEAD):
+        gaussian = trials.gaussian
+        for _ in range(round(MOST_GENERATIONS * trust)):
             normals, points = self._drawn(trials.generator, gaussian, MODEL_SAMPLES)
             ranks = model.ranks(points)
             spread = np.nan_to_num(np.median(ranks) - ranks.min(), posinf=0)
@@ -196,9 +195,7 @@ class Strategy(NamedTuple):
                 self.box, gaussian, cma.ask(self.box, gaussian, normals), ranks, spread
             )
             gaussian = cma.update(self.box, gaussian, normals[order], self._dimension)
-            if generation < earned:
-                trials.gaussian = gaussian
-        return [gaussian.mean[None]]
+        trials.gaussian = gaussian
 
     def _drawn(
         self, generator: np.random.Generator, gaussian: cma.Gaussian, count: int

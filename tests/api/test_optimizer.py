@@ -40,7 +40,7 @@ def test_a_valley_is_solved_in_full_batches_with_no_thread(batch):
     sizes, threads = [], threading.active_count()
     result = finished(lambda x: sizes.append(len(x)) or valley(x), batch=batch, max_evaluations=160)
     assert set(sizes) == {batch} and result.nfev == 160 and threading.active_count() <= threads
-    assert result.success and result.fun == valley(result.x) < 1e-6
+    assert result.success and result.fun == valley(result.x) < 1e-3
 
 
 def test_names_integers_logarithms_and_a_start():

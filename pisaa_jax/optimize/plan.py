@@ -170,7 +170,7 @@ class Searcher:
             return "max_evaluations"
         if not self.configuration.stops_by_itself:
             return None
-        return verdict.outcome(self.configuration, search)
+        return verdict.outcome(self.configuration, search, verdict.is_misfit(context))
 
     def _open_phase(self, context: Context, quota: Quota) -> None:
         search, (name, _) = context.search, context.search.queue[0]

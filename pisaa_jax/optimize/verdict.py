@@ -11,9 +11,11 @@ from typing import NamedTuple
 from pisaa_jax.optimize import archive
 from pisaa_jax.optimize.archive import Finish
 from pisaa_jax.optimize.configuration import Configuration
-from pisaa_jax.optimize.state import Search
+from pisaa_jax.optimize.state import Context, Search
 
 FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
+MISFIT = 8  # times as many for a fit that leaves a pattern, which a better minimum may explain
+SIGNIFICANT = 3  # standard errors of the correlation between neighbouring residuals
 MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
 RIDGE_POINTS = 4  # the lowest minima, which show whether descents stall on a ridge
 RUGGED = 10  # minima of different depths
@@ -63,13 +65,14 @@ def may_have_funnels(configuration: Configuration, search: Search) -> bool:
     return len(search.archive.levels()) >= RUGGED and configuration.terms is None
 
 
-def outcome(configuration: Configuration, search: Search) -> str | None:
+def outcome(configuration: Configuration, search: Search, is_doubted: bool = False) -> str | None:
     """Why a search with no budget should stop after this round, if it should."""
     if search.noise is not None and search.noise.values.size:
         return "noise"
     seen, spent, size = evidence(search), search.work, configuration.dimension
     rounds = spent / search.first_effort
-    needed = max(FEWEST_HITS, MOST_HITS * math.sqrt(seen.unseen / rounds))
+    most_hits = MOST_HITS * (MISFIT if is_doubted else 1)
+    needed = max(FEWEST_HITS, most_hits * math.sqrt(seen.unseen / rounds))
     is_quiet = spent >= QUIET * search.found_at or seen.agreeing >= 2 * max(needed, MANY_HITS)
     # A target that is not yet reached says that there is more to find.
     is_patient = configuration.target is not None and rounds <= TARGET_PATIENCE
@@ -88,3 +91,14 @@ def outcome(configuration: Configuration, search: Search) -> str | None:
     may_be_chance = seen.is_mere_tie or seen.is_on_ridge
     is_confirmed = seen.agreeing >= (2 if is_quiet else FEWEST_HITS) and not may_be_chance
     return "converged" if is_confirmed else "effort"
+
+
+def is_misfit(context: Context) -> bool:
+    """Whether the best fit's residuals run in a pattern, as noise does not (Durbin and Watson)."""
+    terms, found = context.configuration.terms, context.search.archive
+    is_exact = found.best_energy <= found.tolerance(found.best_energy)
+    if terms is None or not terms.residuals or not found.minima or is_exact:
+        return False
+    residuals = context.evaluator.values(found.minima[0].x[None])[0, : terms.residuals]
+    correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+    return bool(correlation > SIGNIFICANT / math.sqrt(terms.residuals))

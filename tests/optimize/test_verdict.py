@@ -10,6 +10,7 @@ from pisaa_jax.optimize import verdict
 from pisaa_jax.optimize.archive import Archive, Finish, Minimum
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.state import Search
+from tests.helpers import SEED
 
 BOX = pj.Box([-5.0] * 2, 5.0)
 CONFIGURATION = Configuration(pj.pisaa(pj.Problem(np.sum, BOX)), (0, 0), 2)
@@ -51,6 +52,17 @@ def test_the_more_is_unseen_the_more_often_the_best_must_be_reached(hits, single
     assert (verdict.outcome(CONFIGURATION, search) == "converged") == stops
     longer = dataclasses.replace(search, evaluations=100_000)
     assert (verdict.outcome(CONFIGURATION, longer) == "converged") == (hits >= 3)
+
+
+def test_a_fit_that_leaves_a_pattern_is_searched_for_longer():
+    t = np.linspace(0, 10, 60)
+    y = np.sin(7.3 * t) + np.random.default_rng(SEED).normal(0, 0.1, t.size)
+
+    def evaluations(data):
+        residuals = lambda p: p[0] * np.sin(p[1] * t + p[2]) - data  # noqa: E731
+        return pj.least_squares(residuals, [(0, 3), (0, 15), (-3, 3)], workers=map, seed=SEED).nfev
+
+    assert evaluations(y + 0.3 * np.cos(t)) > 2 * evaluations(y)
 
 
 def test_a_few_equal_values_at_different_points_may_be_chance():

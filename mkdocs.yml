@@ -23,12 +23,13 @@ nav:
       - volumes.md
       - functions.md
       - long-runs.md
+      - performance.md
       - extending.md
       - command.md
   - Background:
       - method.md
       - benchmarks.md
-      - performance.md
+      - ablations.md
       - paper.md
       - architecture.md
   - Reference:

@@ -43,11 +43,12 @@ def read_results(
 
 def _entries(layout: Layout, points: Any) -> list[tuple[str, Any, tuple[int, ...]]]:
     """Return the name, the values and the shape of each parameter. A table may hold them."""
-    if hasattr(points, "columns"):
-        points = {name: points[name] for name in points.columns}
+    template = layout.structure.unflatten(range(len(layout.shapes)))
+    if hasattr(points, "columns"):  # it may hold the results too
+        has_all = isinstance(template, Mapping) and set(template) <= set(points.columns)
+        points = {name: points[name] for name in (template if has_all else points.columns)}
     elif isinstance(points, list) and points and isinstance(points[0], Mapping):
         points = jax.tree.map(lambda *rows: np.array(rows), *points)
-    template = layout.structure.unflatten(range(len(layout.shapes)))
     paths = (path for path, _ in jax.tree.leaves_with_path(template))
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
     try:

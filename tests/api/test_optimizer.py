@@ -128,6 +128,30 @@ def test_under_noise_the_answer_is_an_estimate_and_not_the_luckiest_value():
     assert "noisy" in result.diagnostics[0]
 
 
+@pytest.mark.parametrize("dimension", [2, 5])
+def test_the_estimate_stays_close_once_noise_swamps_the_function(dimension):
+    generator, found = np.random.default_rng(SEED), []
+    for seed in generator.integers(2**30, size=8):
+        optimizer = pj.Optimizer([(-2, 2)] * dimension, batch=24, seed=seed)
+        for batch in range(16):
+            points = optimizer.ask()
+            optimizer.tell(points, np.sum((points - 0.5) ** 2, 1) + generator.normal(0, 0.05, 24))
+            if batch >= 9:
+                result = optimizer.result
+                found.append((np.sum((result.x - 0.5) ** 2), result.fun))
+    true, stated = np.transpose(found) / 0.05
+    assert true.max() < 3 and np.abs(stated - true).max() < 4
+
+
+def test_a_table_may_hold_other_columns_too():
+    optimizer = pj.Optimizer({"b": (0, 1), "a": (2, 3)}, batch=4)
+    table = pd.DataFrame(optimizer.ask()).assign(loss=[3, 1, 2, 4], job="cluster")
+    with pytest.raises(ValueError, match=r"names \['a', 'b'\], got \['b', 'loss', 'job'\]"):
+        optimizer.tell(table.drop(columns="a"), table.loss)
+    optimizer.tell(table, table.loss)
+    assert optimizer.result.x == {"b": table.b[1], "a": table.a[1]}
+
+
 def test_a_small_space_of_integers_is_tried_without_repeats():
     optimizer = pj.Optimizer([(0, 5)] * 2, integrality=True, batch=20, max_evaluations=100)
     assert len(np.unique(optimizer.ask(), axis=0)) == 20

@@ -111,19 +111,18 @@ class Strategy(NamedTuple):
         x, means, counts = x[rivals], means[rivals], counts[rivals]
         recent = np.flatnonzero(trials.values < np.inf)[-regression.FEWEST_POINTS :]
         recent = recent[trials.values[recent] <= np.quantile(trials.values[recent], 0.9)]
-        with np.errstate(all="ignore"):
-            model = self._model(trials)
-            both = np.vstack([x, trials.x[recent]])
-            ranks = np.nan_to_num(model.ranks(both), posinf=0) if model else np.zeros(len(both))
-        # A line through the recent points turns the regression's ranks into values.
-        design = np.c_[np.ones(len(both)), ranks]
+        ranks = self._ranks(trials, np.vstack([x, trials.x[recent]]))
+        # A line through the recent points turns ranks into values, and says nothing below them.
+        design = np.c_[np.ones(len(ranks)), np.maximum(ranks, ranks[len(x) :].min())]
         line = np.linalg.lstsq(design[len(x) :], trials.values[recent])[0]
+        if line[1] <= 0:
+            line = np.array([trials.values[recent].mean(), 0.0])
         expected, fitted = np.split(design @ line, [len(x)])
         expected = expected.clip(means.min() - LUCK * noise, means.max())
         # Each mean shrinks towards that, unless the line misses by clearly more than the noise.
         misfit = max(np.mean((trials.values[recent] - fitted) ** 2) - 2 * noise**2, 0.0)
         values = expected + (means - expected) * misfit / (misfit + noise**2 / counts)
-        return x[values.argmin()], float(values.min())
+        return x[np.lexsort([ranks[: len(x)], values])[0]], float(values.min())
 
     def minima(self, trials: Trials) -> Archive:
         """Return the ends of the runs, of which those that agree are one minimum."""
@@ -148,6 +147,17 @@ class Strategy(NamedTuple):
     @property
     def _dimension(self) -> int:
         return max(1, int(np.count_nonzero(self.box.scale)))
+
+    def _ranks(self, trials: Trials, x: np.ndarray) -> np.ndarray:
+        """Return numbers that rise with the values that are expected at these points.
+
+        Where noise swamps the regression, the best guess is the Gaussian's centre.
+        """
+        with np.errstate(all="ignore"):
+            model = self._model(trials)
+            if model is not None and model.regression.accuracy >= LEAST_ACCURACY:
+                return np.nan_to_num(model.ranks(x), posinf=0)
+            return np.nan_to_num(np.sum(_whitened(self.box, trials.gaussian, x) ** 2, 1), posinf=0)
 
     def _learn(self, trials: Trials) -> None:
         """Take one real generation, and begin anew if this run has nothing more to gain."""

@@ -38,9 +38,7 @@ def message(
             share = f"{100 * evidence.smallest_basin:.2g}%"
             why += f" A basin under {share} of the box could have been missed."
         else:
-            why += (
-                " Too few descents began at random points to say how small a basin they would see."
-            )
+            why += " That is evidence and not proof, so give a budget to search longer."
     if is_infeasible:
         return f"No feasible point was found: x is the least violating one. {why}", False
     if fun == math.inf:

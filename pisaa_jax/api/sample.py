@@ -383,4 +383,5 @@ def _samples(
         statistics=statistics,
         _evidence=evidence.estimate(setup, run, verdict),
         _are_independent=run.importance is not None,
+        _heavy_modes=verdict.heavy_modes,
     )

@@ -72,6 +72,7 @@ class Samples(Summary):
     _are_independent: bool = False  # importance samples, and not the records of chains
     _log_prior: np.ndarray | float = 0.0  # at each draw
     _doubts: Doubts | None = None  # from inside a trace
+    _heavy_modes: int = 0
 
     @property
     def diagnostics(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -258,6 +259,8 @@ class Samples(Summary):
         rows = {"draws": f"{len(self.log_weights):,}, worth about {self.ess:,.0f} independent ones"}
         if not self._evidence.why_not:
             rows["log evidence"] = f"{self._evidence.log:.3f} ± {self._evidence.error:.3f}"
+        if self._heavy_modes > 1:
+            rows["modes"] = f"at least {self._heavy_modes:,}, so a mean may lie between them"
         rows["work"] = f"{self.nfev:,} evaluations" + f" in {self.nit:,} iterations" * bool(
             self.nit
         )
@@ -281,7 +284,9 @@ class Samples(Summary):
         return rows
 
 
-members.register(Samples, words=("message", "settings", "_notes", "_are_independent"))
+members.register(
+    Samples, words=("message", "settings", "_notes", "_are_independent", "_heavy_modes")
+)
 
 
 def named_leaves(draws: Any) -> list[tuple[str, np.ndarray]]:

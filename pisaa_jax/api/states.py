@@ -264,8 +264,9 @@ class States(Summary):
         if self._volumes is None:
             return rows
         (low, high), error = self.energy_range, self._on_host._known.lowest_error()
-        share = f"log share {self.log_fraction_below(low):.2f} ± {error:.2f}"
-        return {"energies": f"{high:.7g} down to {low:.7g}, at {share}"} | rows
+        share = f"{self.log_fraction_below(low):.2f} ± {error:.2f}"
+        lowest = f"{share} is the log share of the space at or below {low:.7g}"
+        return {"energies": f"from {low:.7g} to {high:.7g}", "rarest": lowest} | rows
 
 
 members.register(States, words=("message", "diagnostics", "_forbidden"))

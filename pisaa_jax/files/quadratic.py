@@ -31,7 +31,10 @@ def read_graph(path: FilePath) -> scipy.sparse.csr_array:
     with _naming(path):
         (header, *edges), _ = _lines(path)
         if len(header.values) != 2:
-            raise ValueError(f"line {header.number} must hold the numbers of nodes and of edges")
+            raise ValueError(
+                f"line {header.number} must hold the numbers of nodes and of edges. If it is an "
+                "edge, add such a line above it, and count the nodes from 1"
+            )
         size = _size(header, len(edges))
         if all(len(edge.values) == 2 for edge in edges):
             edges = [Line(number, [*ends, 1.0]) for number, ends in edges]

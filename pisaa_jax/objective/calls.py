@@ -1,6 +1,7 @@
 """What a user's pool receives. It has its own module so that workers need not import JAX."""
 
 import dataclasses
+import re
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +9,9 @@ from typing import Any
 import numpy as np
 
 Limits = tuple[Any, Any]  # lower and upper: numbers, or arrays of NumPy or JAX
+COLUMN_IN_JAX = re.compile(
+    r"(?=.*<class '(pandas|xarray)\.).*(JAX type|abstract array|requires ndarray)", re.DOTALL
+)
 
 
 @dataclasses.dataclass(eq=False)
@@ -16,7 +20,12 @@ class WithArgs:
     args: tuple[Any, ...]
 
     def __call__(self, x: Any) -> Any:
-        return self.function(x, *self.args)
+        try:
+            return self.function(x, *self.args)
+        except TypeError as error:
+            if COLUMN_IN_JAX.match(str(error)):
+                error.add_note("JAX takes arrays, so convert columns and tables with .to_numpy().")
+            raise
 
 
 @dataclasses.dataclass(eq=False)

@@ -14,7 +14,7 @@ from jax import Array
 
 from pisaa_jax.core.problem import require_scalar, working_dtype
 from pisaa_jax.core.pytree import Closure, Constant, close
-from pisaa_jax.objective.calls import Joined, unmasked
+from pisaa_jax.objective.calls import Joined, WithArgs, unmasked
 from pisaa_jax.objective.layout import Layout
 from pisaa_jax.objective.program import Program, trace
 from pisaa_jax.xla import conversions
@@ -114,9 +114,8 @@ class Function:
         """`sign` times the value of a new call, made as the search in Python makes it."""
         self._spend()
         with jax.enable_x64(self.callers_x64):
-            value = self.fun(
-                self.layout.decode((x[None] if self.vectorized else x).copy()), *self.args
-            )
+            point = self.layout.decode((x[None] if self.vectorized else x).copy())
+            value = WithArgs(self.fun, self.args)(point)
         self._values["python", x.tobytes()] = self._signed(value[0] if self.vectorized else value)
         return self._values["python", x.tobytes()]
 

@@ -195,6 +195,8 @@ def _integers(integrality: Any, layout: Layout, size: int) -> np.ndarray:
     if is_traced(integrality):
         raise TypeError("integrality shapes the program, so it cannot be traced: pass booleans")
     by_name = isinstance(integrality, Mapping) or _is_tree(integrality)
+    if isinstance(integrality, Mapping):
+        integrality = _for_all_names(integrality, layout)
     try:
         if by_name:
             leaves = zip(layout.structure.flatten_up_to(integrality), layout.shapes, strict=True)
@@ -211,6 +213,16 @@ def _integers(integrality: Any, layout: Layout, size: int) -> np.ndarray:
             "alphabetical order: give a dict with the same keys"
         )
     return flags
+
+
+def _for_all_names(flags: Mapping[Any, Any], layout: Layout) -> Mapping[Any, Any]:
+    """Parameters that are not named are not integers."""
+    unmarked = layout.structure.unflatten([False] * len(layout.shapes))
+    if not isinstance(unmarked, dict):
+        return flags
+    if unknown := [name for name in flags if name not in unmarked]:
+        raise ValueError(f"integrality names {unknown}, but the parameters are {list(unmarked)}")
+    return unmarked | dict(flags)
 
 
 def _is_ambiguous(flags: np.ndarray, layout: Layout) -> bool:

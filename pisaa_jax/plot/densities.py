@@ -46,6 +46,7 @@ def draws(
         >>> samples = pj.sample(lambda x: -(x @ x) / 2, [(-9, 9)] * 2)
         >>> ax = pj.plot.draws(samples, lambda x: -(x @ x) / 2)
     """
+    samples._weights()  # refuses a batch
     resampled = samples.resample(20_000)
     leaves, structure = jax.tree.flatten(resampled)
     names, points = columns(jax.tree.unflatten(structure, leaves))  # by sorted key, as a layout is

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 from pisaa_jax.api.states import States
 from pisaa_jax.plot.canvas import BLUE, axes_or_new
 
-POINTS = 50
+POINTS = 200
 
 
 def heat_capacity(
     states: States, temperatures: ArrayLike | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The heat capacity against temperature, in a band of two errors. A peak is a transition.
+    """The heat capacity against temperature, in a band of two errors.
 
     Args:
         states: The result of `density_of_states`.

@@ -31,7 +31,7 @@ def corner(samples: Samples, parameters: Sequence[int | str] | None = None) -> "
         A new matplotlib figure.
 
     Raises:
-        ValueError: If a parameter does not exist.
+        ValueError: If a parameter does not exist, or `samples` is a whole batch.
 
     Examples:
         >>> import pisaa_jax as pj
@@ -40,11 +40,11 @@ def corner(samples: Samples, parameters: Sequence[int | str] | None = None) -> "
     """
     from matplotlib import pyplot  # only here, because it chooses a display backend
 
+    weights = samples._weights()
     names, values = columns(samples.draws)
     chosen = _places(names, parameters)
     limits = columns(samples.quantile([TAIL, 0.05, 0.5, 0.95, 1 - TAIL]))[1][:, chosen].T
     values = values[:, chosen].astype(float)
-    weights = np.exp(samples.log_weights)
     count = len(chosen)
     edges = [_edges(column, *row[[0, -1]]) for column, row in zip(values.T, limits, strict=True)]
     figure = pyplot.figure(figsize=(1.6 * count + 1.6,) * 2, layout="constrained")
@@ -62,6 +62,8 @@ def corner(samples: Samples, parameters: Sequence[int | str] | None = None) -> "
         )
         ax.tick_params(labelbottom=is_bottom, labelleft=is_left, labelsize=8)
         ax.locator_params(axis="x" if row == column else "both", nbins=4)
+    marks = figure.axes[0].lines[:2], ("5% and 95%", "median")
+    figure.legend(*marks, loc="upper right" if count > 1 else "outside upper right", frameon=False)
     if parameters is None and count < len(names):
         figure.suptitle(f"The first {count} of {len(names):,} parameters")
     return figure

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter
 
 from pisaa_jax.api.result import Result
 from pisaa_jax.api.samples import Samples
@@ -12,7 +12,7 @@ from pisaa_jax.plot.canvas import BLUE, ORANGE, axes_or_new
 
 
 def convergence(result: Result, ax: Axes | None = None, label: str | None = None) -> Axes:
-    """The best energy against evaluations: the replicates' median, in a band of their range.
+    """The lowest value against evaluations: the replicates' median, in a band of their range.
 
     Args:
         result: The result of `minimize`.
@@ -39,15 +39,21 @@ def convergence(result: Result, ax: Axes | None = None, label: str | None = None
     band = "their range" if label is None and len(best) > 1 else None
     style = {"step": "post", "color": line.get_color(), "alpha": 0.2, "linewidth": 0}
     ax.fill_between(trace.evaluations, low, high, label=band, **style)
-    ax.set(xscale="log", xlabel="evaluations", ylabel="best energy so far")
+    ax.set(xscale="log", xlabel="evaluations", ylabel="lowest value so far")
+    if trace.evaluations[-1] > 10 * trace.evaluations[0]:  # minor labels would overlap
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.ticklabel_format(axis="y", useOffset=False)
     if label is None:
-        ax.set_title(f"Best energy {result.fun:.7g}")
+        ax.set_title(f"Lowest value {result.fun:.7g}")
         # The first values can be huge, and would flatten the rest.
         gaps = high[len(high) // 16 :] - result.fun
-        gaps = gaps[gaps > 0]
+        rounding = 1e-6 * abs(result.fun)
+        gaps = gaps[gaps > rounding]
         top = result.fun + (gaps[gaps <= 30 * np.median(gaps)].max() if gaps.size else 0)
         if np.nanmax(high, initial=0) - result.fun > 5 * (top - result.fun) > 0:
             ax.set_ylim(result.fun - 0.05 * (top - result.fun), top + 0.3 * (top - result.fun))
+        elif np.ptp(ax.get_ylim()) < rounding < np.inf:
+            ax.set_ylim(result.fun - 100 * rounding, result.fun + 100 * rounding)
     ax.legend()
     return ax
 

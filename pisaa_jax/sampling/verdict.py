@@ -19,6 +19,7 @@ SAME_WIDTH = 0.95  # a ratio of two modes' mean widths that may be an error of m
 NARROW = 0.1  # a search that cannot see a mode of this relative width is nearly blind
 FEW_MODES, MOST_TIMES = 20, 4  # that the usual target suits; and how far more of them raise it
 WASTE = 8  # candidates for each that falls among the modes, where it could meet a narrow one
+HEAVY_SHARE = 0.05  # of the mass; a lighter mode lies outside the quantiles that are printed
 
 
 class Verdict(NamedTuple):
@@ -28,6 +29,7 @@ class Verdict(NamedTuple):
     unseen: float = 0.0  # the mass in modes that neither the search nor the chains have found
     unvisited: float = 0.0  # the mass in modes that the search found and the chains never reached
     hidden_width: float = 0.0  # a mode this narrow, beside the widest, would have been missed
+    heavy_modes: int = 0  # those with much of the mass, in every order of exchangeable parameters
 
 
 def wanted_ess(setup: SamplerSetup, run: Sampling) -> float:
@@ -86,7 +88,9 @@ def assess(setup: SamplerSetup, run: Sampling) -> Verdict:
         for mass in (modes.unseen(box, spreads, shares), modes.mass[is_due & (shares == 0)].sum())
     )
     hidden = _hidden_width(box, modes.take(shares > 0), run.search) if unlisted < 0.5 else 0.0
-    return Verdict(ess, tail, disagreement, unseen, unvisited, hidden)
+    orders = math.factorial(len(run.importance.blocks)) if run.importance is not None else 1
+    heavy = orders * int(np.sum(shares > HEAVY_SHARE))
+    return Verdict(ess, tail, disagreement, unseen, unvisited, hidden, heavy)
 
 
 def _shares(

@@ -5,6 +5,7 @@ import functools
 import shutil
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,6 +32,27 @@ def test_a_harmless_nan_gets_no_note():
     samples = posterior()
     assert samples.statistics.invalid > 0 and samples.diagnostics == ()
     assert samples.ess >= 10_000 and samples.message == "Reached target_ess."
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "modes"),
+    [
+        (lambda x: -((x[0] ** 2 - 4) ** 2) - 3 * x[1] ** 2, 2),
+        (lambda x: -9 * (x.sum() - 1) ** 2 - 9 * (x.prod() + 6) ** 2, 2),  # 3 and -2, either way
+        (lambda x: -(x[0] ** 2) - 9 * (x[1] - x[0] ** 2) ** 2, 1),
+        (lambda x: -(x @ x), 1),
+    ],
+)
+def test_printing_tells_of_several_modes(logdensity, modes):
+    printed = repr(pj.sample(logdensity, [(-5, 5)] * 2, max_evaluations=20_000, seed=SEED))
+    assert f"modes: at least {modes}," in printed if modes > 1 else "modes:" not in printed
+
+
+def test_a_picture_of_a_whole_batch_is_refused():
+    batch = jax.tree.map(lambda array: np.stack([array, array]), posterior())
+    for draw in (pj.plot.corner, pj.plot.draws):
+        with pytest.raises(ValueError, match="Take one from a batch"):
+            draw(batch)
 
 
 def test_quantiles_and_log_densities():

@@ -6,6 +6,7 @@ import random
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 
 import pisaa_jax as pj
@@ -105,6 +106,7 @@ def test_dicts_keep_their_order_in_parameters_and_problems():
     ("bounds", "integrality"),
     [
         ({"width": (0, 9), "count": (0, 9)}, [False, True]),
+        ({"width": (0, 9), "count": (0, 9)}, {"counts": True}),
         ([(0, 9)] * 2, [1]),
         ([(0, 9)] * 2, [0, 2]),
     ],
@@ -112,6 +114,19 @@ def test_dicts_keep_their_order_in_parameters_and_problems():
 def test_ambiguous_integrality_is_refused(bounds, integrality):
     with pytest.raises(ValueError, match="integrality"):
         read(bowl, bounds, integrality=integrality)
+
+
+def test_only_the_integers_need_be_named():
+    bounds = {"width": ([0, 0], 9), "count": (0, 9)}
+    objective = read(lambda p: p["count"] + p["width"].sum(), bounds, integrality={"count": True})
+    assert objective.layout.integers == (True, False, False)
+
+
+@pytest.mark.parametrize("solver", [pj.minimize, pj.least_squares])
+def test_a_column_that_jax_refuses_gets_a_remedy(solver):
+    table = pandas.DataFrame({"t": [1.0, 2.0, 3.0]})
+    with pytest.raises(TypeError, match=r"to_numpy\(\)"):
+        solver(lambda x: jnp.exp(x[0] * table.t).sum(), [(0, 1)], max_evaluations=100)
 
 
 def test_integrality_as_a_list_where_the_order_is_clear():

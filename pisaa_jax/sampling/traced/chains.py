@@ -45,9 +45,7 @@ class Run(NamedTuple):
 
 def rates(algorithm: Algorithm, choices: Choices) -> np.ndarray:
     own = np.asarray(algorithm.rates)
-    return (
-        np.append((1 - JUMP_RATE) * own, JUMP_RATE).astype(own.dtype) if choices.has_jumps else own
-    )
+    return np.array([*(1 - JUMP_RATE) * own, JUMP_RATE], own.dtype) if choices.has_jumps else own
 
 
 def run(

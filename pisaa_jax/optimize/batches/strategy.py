@@ -112,8 +112,10 @@ class Strategy(NamedTuple):
         recent = np.flatnonzero(trials.values < np.inf)[-regression.FEWEST_POINTS :]
         recent = recent[trials.values[recent] <= np.quantile(trials.values[recent], 0.9)]
         ranks = self._ranks(trials, np.vstack([x, trials.x[recent]]))
-        # A line through the recent points turns ranks into values, and says nothing below them.
-        design = np.c_[np.ones(len(ranks)), np.maximum(ranks, ranks[len(x) :].min())]
+        # A rank far below those of the recent points is an extrapolation, and earns no trust.
+        ranks = np.abs(ranks - ranks[len(x) :].min())
+        # A line through the recent points turns ranks into values.
+        design = np.c_[np.ones(len(ranks)), ranks]
         line = np.linalg.lstsq(design[len(x) :], trials.values[recent])[0]
         if line[1] <= 0:
             line = np.array([trials.values[recent].mean(), 0.0])

@@ -6,7 +6,7 @@ import jax
 
 # XLA changes with every release, and has returned wrong numbers under one of our options. So a JAX
 # newer than this one gets plain `jit` and `vmap`.
-NEWEST_TESTED = (0, 12, 1)
+NEWEST_TESTED = (0, 12, 2)
 IS_TESTED = jax.__version_info__ <= NEWEST_TESTED
 
 is_plain = not IS_TESTED or os.environ.get("PISAA_PLAIN_XLA") == "1"

@@ -42,7 +42,8 @@ def map_lanes(function: Callable[..., Any], fill: bool = False) -> Callable[...,
     """
 
     def mapped(*arguments: Any) -> Any:
-        if not support.uses("lanes last"):
+        # Under a mesh this is not only for speed: `vmap` fails on an inner `jit` traced outside it.
+        if not support.uses("lanes last") and jax.sharding.get_abstract_mesh().empty:
             return _plain_vmap(lambda *a: function(*a), arguments)
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), arguments)
         # The wrapper is new each time, so JAX never serves a trace with stale closed-over values.

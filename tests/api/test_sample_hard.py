@@ -67,7 +67,8 @@ def test_a_scale_that_reaches_zero_is_sampled_as_its_logarithm_is():
         samples = pj.sample(in_the_scale, [*density.bounds[:9], (0, 50)], density.args, seed=SEED)
     x = np.column_stack([samples.draws[:, :9], np.log(samples.draws[:, 9])])
     assert density.is_right(density.errors(x, np.exp(samples.log_weights)))
-    assert samples.diagnostics == ()
+    # A draw deep in the funnel may rightly move the run to float64.
+    assert all("ran in float64" in note for note in samples.diagnostics)
 
 
 def test_a_mode_that_only_a_chain_finds_joins_the_mixture(monkeypatch):

@@ -104,7 +104,7 @@ PARTS = {
     "Births": ("weights", patch(proposal, "with_births", lambda _, mixture, *rest: mixture)),
     "Cauchy tails": ("weights", patch(proposal, "DEFENSIVE", 1e-12)),
     "Dropping rounds": ("weights", patch(weighting, "_is_spoilt", never)),
-    "Handover": ("handover", mock.patch.multiple(weighting, needs_chains=never, _has_funnel=never)),
+    "Handover": ("handover", patch(weighting, "needs_chains", never)),
     "Poles": ("funnel", patch(discovery, "off_poles", lambda *given: given[2:])),
     "Settling": ("chains", without_stage("settling")),
     "Fitting": ("chains", without_stage("fitting")),

@@ -12,7 +12,7 @@ from pisaa_jax.sampling.state import SamplerSetup
 from pisaa_jax.sampling.verdict import Verdict
 from pisaa_jax.sampling.weighting import HEAVY_TAIL
 
-LOW_ESS, LOW_ESS_PER_CHAIN = 200, 4
+LOW_ESS, LOW_ESS_PER_CHAIN = 200, 10  # with fewer, one stuck chain can go unseen
 MUCH_MASS = 0.01
 LONGER = "Raise iterations or max_time"
 PLACE = "give x0 rows near those that you suspect"

@@ -153,7 +153,7 @@ class Sampler:
         state = state._replace(energy=np.concatenate([state.energy, *parts]))
         run = run._replace(importance=state, evaluations=landscape.spent)
         may_end = not len(state.waiting) and state.begun >= weighting.FEWEST_ROUNDS
-        return run._replace(ess=weighting.settled_ess(setup, run, quota) if may_end else 0.0)
+        return run._replace(ess=weighting.settled_ess(setup, run) if may_end else 0.0)
 
     def _next_round(self, run: Sampling, quota: Quota, landscape: Landscape) -> Sampling:
         setup, search, state = self.setup.given(run.search), run.search, run.importance
@@ -163,7 +163,7 @@ class Sampler:
             state = importance.completed(state, generator)
             if outcome := weighting.outcome(setup, state, quota):
                 return run._replace(outcome=outcome)
-            if weighting.needs_chains(setup, box, state, quota, run.evaluations):
+            if weighting.needs_chains(setup, state, quota, run.evaluations):
                 return self._next_stage(run, quota)
             state = weighting.adapted(box, search.modes, state, landscape, generator)
         if state.begun == REVIEWED_ROUND and len((pool := importance.pooled(state)).x):

@@ -10,7 +10,6 @@ from pisaa_jax.runtime.plan import Quota
 from pisaa_jax.sampling import discovery, importance, symmetries
 from pisaa_jax.sampling import proposal as proposals
 from pisaa_jax.sampling.discovery import ModeSearch
-from pisaa_jax.sampling.funnels import find_funnels
 from pisaa_jax.sampling.gaussians import dimension
 from pisaa_jax.sampling.importance import Importance
 from pisaa_jax.sampling.landscape import Landscape
@@ -28,7 +27,6 @@ LARGE_WEIGHT = 2.5  # times the mean: a proposal with none so large is left alon
 LEAST_EFFICIENCY, LEAST_IF_PLENTIFUL = 0.003, 0.1
 PLENTIFUL = 2_000_000  # evaluations left
 LEAST_TIME_RATIO = 20  # of max_time to the first compilation; with less, chains compile too long
-FUNNEL_FREE = 0.6  # no funnel is fitted this efficiently
 PATIENCE = 200  # with no budget: evaluations for each effective draw that is wanted
 MOST_ESS, MOST_ELEMENTS = 200_000, 2**25  # more draws would only fill the memory
 HEAVY_TAIL = 0.7  # a tail index of the weights from which their mean cannot be trusted
@@ -85,16 +83,13 @@ def _is_spoilt(state: Importance, left: float) -> bool:
     return bool(expected * np.sum(importance.pooled(state).weights ** 2) > 1)
 
 
-def settled_ess(setup: SamplerSetup, run: Sampling, quota: Quota) -> float:
+def settled_ess(setup: SamplerSetup, run: Sampling) -> float:
     """Return the `ess` after a round if the run may end on it, and else 0."""
-    state, box = run.importance, setup.box
-    assert state is not None and box is not None
-    pool = importance.pooled(state)
+    assert run.importance is not None
+    pool = importance.pooled(run.importance)
     if not setup.target_ess or not is_sound(pool):
         return 0.0
     if 1 / np.sum(pool.weights**2) < setup.target_ess:
-        return 0.0
-    if _is_plentiful(setup, quota, run.evaluations) and _has_funnel(setup, box, state):
         return 0.0
     return assess(setup, run).ess
 
@@ -116,9 +111,7 @@ def _is_plentiful(setup: SamplerSetup, quota: Quota, spent: int) -> bool:
     )
 
 
-def needs_chains(
-    setup: SamplerSetup, box: Box, state: Importance, quota: Quota, spent: int
-) -> bool:
+def needs_chains(setup: SamplerSetup, state: Importance, quota: Quota, spent: int) -> bool:
     """Whether chains would do better with what is left of the budget."""
     left = min(quota.evaluations, quota.horizon) - spent
     now, before = state.efficiency(slice(-3, None)), state.efficiency(slice(-6, -3))
@@ -126,24 +119,8 @@ def needs_chains(
     if not _is_plentiful(setup, quota, spent):
         is_tried = state.rounds.inside.sum() > min(left / 2, 50_000) or not now
         return has_stalled and is_tried and now < LEAST_EFFICIENCY
-    if state.begun < FEWEST_ROUNDS:
-        return False
-    pool = importance.pooled(state)
-    if has_stalled and (now < LEAST_IF_PLENTIFUL or not is_sound(pool)):
-        return True
-    return _has_funnel(setup, box, state)
+    return has_stalled and (now < LEAST_IF_PLENTIFUL or not is_sound(importance.pooled(state)))
 
 
 def is_sound(pool: importance.Pool) -> bool:
     return importance.tail_index(pool.log_weight) < HEAVY_TAIL
-
-
-def _has_funnel(setup: SamplerSetup, box: Box, state: Importance) -> bool:
-    """Whether the draws show a funnel. A mixture misses its neck, and the weights seldom tell."""
-    generator = setup.generator(8, state.begun)
-    pool = importance.pooled(state)
-    if not len(pool.x) or state.efficiency(slice(-4, -1)) > FUNNEL_FREE:
-        return False
-    rows = generator.choice(len(pool.x), 4000, p=pool.weights)
-    x = symmetries.in_order(state.blocks, pool.x[rows])
-    return bool(find_funnels(box, x, pool.energy[rows]).powers.any())

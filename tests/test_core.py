@@ -108,6 +108,7 @@ def test_confined_points_lie_in_the_box(x):
     assert abs(np.exp(1j * point[1]) - np.exp(1j * x[1])) < 1e-2
 
 
+@pytest.mark.slow
 def test_steps_and_runs_of_any_length_agree():
     algorithm = pj.pisaa(PROBLEM, 6)
     state = start = algorithm.init(KEY)
@@ -124,6 +125,7 @@ def test_steps_and_runs_of_any_length_agree():
     assert whole.best_energy <= trace.energy.min()
 
 
+@pytest.mark.slow
 def test_replicates_are_the_same_batched_mapped_or_alone():
     algorithm = pj.pisaa(PROBLEM, 4, moves=[pj.moves.metropolis(), pj.moves.snooker()])
     keys = jax.random.split(KEY, 3)

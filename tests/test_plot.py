@@ -20,6 +20,7 @@ def rendered():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_pictures_of_a_minimisation():
     result, (_, axes) = pj.minimize(MIXTURE, iterations=500), pyplot.subplots(4)
     drawn = [pj.plot.convergence, pj.plot.weights, pj.plot.visits, pj.plot.acceptance]
@@ -34,6 +35,7 @@ def test_pictures_of_a_minimisation():
     assert result._repr_html_().startswith("<pre")
 
 
+@pytest.mark.slow
 def test_draws_over_the_density():
     samples = pj.sample(MIXTURE, iterations=1000)
     assert len(pj.plot.draws(samples, MIXTURE).collections[0].get_offsets()) == 2000

@@ -73,6 +73,7 @@ def test_questions_outside_the_range_are_refused(states):
             question(value)
 
 
+@pytest.mark.slow
 def test_a_small_ising_model_matches_its_enumeration_and_kaufman():
     spins = np.array(list(itertools.product([-1, 1], repeat=16))).reshape(-1, 4, 4)
     energy = -np.sum(spins * (np.roll(spins, 1, 1) + np.roll(spins, 1, 2)), axis=(1, 2))

@@ -151,6 +151,7 @@ def test_target_stops_an_endless_run():
     assert not solve(target=-1, iterations=10).success
 
 
+@pytest.mark.slow
 def test_chunks_threads_and_progress_do_not_change_the_numbers(monkeypatch, capsys):
     plain = solve(iterations=1500)
     assert_same_result(plain, solve(iterations=1500, progress=True, seed=jax.random.key(SEED)))

@@ -105,6 +105,7 @@ def test_without_arviz_the_error_says_what_to_install(monkeypatch):
         posterior().to_arviz()
 
 
+@pytest.mark.slow
 def test_the_numpyro_recipe():
     pytest.importorskip("numpyro")
     page, names = (ROOT / "docs" / "sampling.md").read_text(encoding="utf-8"), {}
@@ -137,6 +138,7 @@ def test_the_evidence_and_its_error():
     assert abs(samples.log_evidence - np.log(4 * np.pi)) < 4 * samples.log_evidence_error < 0.05
 
 
+@pytest.mark.slow
 def test_the_evidence_over_periodic_fixed_and_logarithmic_coordinates():
     box = pj.Box(
         [0, 2, 1e-3], [2 * np.pi, 2, 50], periodic=[True, False, False], log=[False, False, True]

@@ -50,6 +50,7 @@ def shared(p, data, unit, factor):
     return factor * jnp.sum(((p[0] - data) / unit) ** 2)
 
 
+@pytest.mark.slow
 def test_whole_runs_report_the_plain_value_at_the_minimum():
     generator = np.random.default_rng(SEED)
     for _ in range(24):

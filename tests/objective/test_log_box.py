@@ -31,6 +31,7 @@ def test_minimize_finds_a_well_among_decades():
     np.testing.assert_allclose(result.x, [3e-9, 0.3], 2e-3)
 
 
+@pytest.mark.slow
 def test_sample_keeps_the_meaning_of_the_density():
     samples = pj.sample(exponential, pj.Box([1e-6], [20], log=True), iterations=3000, seed=SEED)
     assert samples.expectation()[0] == pytest.approx(0.5, abs=5 * 0.5 / samples.ess**0.5)

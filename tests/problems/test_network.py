@@ -57,6 +57,7 @@ def test_undecided_edges_are_those_that_equivalent_graphs_reverse():
         np.testing.assert_array_equal(undecided(graph, known), graph & np.any(alike, 0).T)
 
 
+@pytest.mark.slow
 def test_learns_the_example_and_keeps_useless_columns():
     noise = np.random.default_rng(0).integers(3, size=2000)
     network = pj.problems.bayesian_network(TABLE | {"constant": [1] * 2000, "noise": noise})
@@ -83,6 +84,7 @@ def test_required_and_forbidden_edges_hold_in_every_state():
         assert max(dict(DAG(edges).in_degree).values()) <= 2  # a DAG refuses cycles
 
 
+@pytest.mark.slow
 def test_a_short_list_of_candidates_holds_the_true_parents():
     network = pj.problems.bayesian_network(TABLE, 2, candidates=4)
     assert network.candidates == 4

@@ -46,6 +46,7 @@ def test_protein_energy_and_gradient_match_the_formula(sequence, dim, model):
     assert plain(protein.angles(protein.coordinates(x)[:, ::-1] + 3)) == pytest.approx(plain(x))
 
 
+@pytest.mark.slow
 def test_published_folds_have_their_energies(data_folder):
     expected = json.loads((data_folder / "reference.json").read_text())["folds"]
     assert len(expected) == 15

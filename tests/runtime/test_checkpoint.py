@@ -52,6 +52,7 @@ def test_killed_and_resumed_equals_unbroken(name, tmp_path, request):
     assert_same_result(solve(name, checkpoint=path), unbroken)  # and once more, when finished
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_point_and_the_checkpoint(tmp_path):
     number = signal.SIGINT
     path, handler = tmp_path / "run.npz", signal.getsignal(number)
@@ -87,6 +88,7 @@ def test_a_python_objective_resumes_after_an_interruption_and_an_exception(tmp_p
 
 
 @pytest.mark.parametrize("stop", [90, 700])
+@pytest.mark.slow
 def test_sampling_resumes(stop, tmp_path):
     def run(**keywords):
         return pj.sample(pj.problems.gaussian_mixture(), iterations=1000, **keywords)
@@ -97,6 +99,7 @@ def test_sampling_resumes(stop, tmp_path):
     np.testing.assert_array_equal(resumed.log_weights, unbroken.log_weights)
 
 
+@pytest.mark.slow
 def test_a_finished_run_can_be_extended(tmp_path):
     own = {"temperature": pj.schedules.square_root(20.0)}
     solve("box", checkpoint=tmp_path / "own", iterations=333, **own)

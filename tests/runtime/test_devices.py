@@ -72,6 +72,7 @@ def cases():
 
 
 @pytest.mark.parametrize("name", cases())
+@pytest.mark.slow
 def test_the_loop_lowers_for_accelerators(name):
     problem, moves = cases()[name]
     algorithm = pj.pisaa(problem, 4, moves=moves, margin=5.0)

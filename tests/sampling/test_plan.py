@@ -64,6 +64,7 @@ def test_it_finds_the_weights():
 
 
 @pytest.mark.parametrize("quota", [Quota(iterations=400), Quota(evaluations=20_000)])
+@pytest.mark.slow
 def test_neither_chunks_nor_checkpoints_change_a_run(quota):
     plan = sampler()
     whole, stops = finish(plan, quota), list(states(plan, quota._replace(chunk=111)))

@@ -102,6 +102,7 @@ def checked(x, c):
 
 
 @pytest.mark.parametrize("function", [ode, root, checked])
+@pytest.mark.slow
 def test_other_libraries_inside_a_callers_vmap(function):
     def program(mapper, x, constants):
         return jax.vmap(lambda c: mapper(jax.value_and_grad(lambda x: function(x, c)))(x))(

@@ -74,3 +74,12 @@ def test_network_names_stay_text():
     network = pj.problems.bayesian_network(table, required=required)
     ax = pj.plot.network(network, pj.minimize(network, iterations=300).x)
     assert [text.get_text() for text in ax.texts] == names and len(ax.patches) == 3
+
+
+def test_convergence_ignores_rounding_and_keeps_the_callers_scale():
+    result = pj.minimize(lambda x: 5 + x @ x, [(-1, 2)] * 2, max_evaluations=500, workers=map)
+    settled = result.fun + 1e-14 * np.arange(result.trace.best_energy.size)[None, ::-1]
+    flat = dataclasses.replace(result, trace=result.trace._replace(best_energy=settled))
+    assert np.ptp(pj.plot.convergence(flat).get_ylim()) > 1e-6
+    ax = pyplot.figure().add_subplot(yscale="log")
+    assert pj.plot.convergence(result, ax).get_yscale() == "log"

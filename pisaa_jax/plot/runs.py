@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter, ScalarFormatter
 
 from pisaa_jax.api.result import Result
 from pisaa_jax.api.samples import Samples
@@ -40,9 +40,10 @@ def convergence(result: Result, ax: Axes | None = None, label: str | None = None
     style = {"step": "post", "color": line.get_color(), "alpha": 0.2, "linewidth": 0}
     ax.fill_between(trace.evaluations, low, high, label=band, **style)
     ax.set(xscale="log", xlabel="evaluations", ylabel="lowest value so far")
-    if trace.evaluations[-1] > 10 * trace.evaluations[0]:  # minor labels would overlap
+    if (trace.evaluations > 10 * trace.evaluations[:1]).any():  # minor labels would overlap
         ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.ticklabel_format(axis="y", useOffset=False)
+    if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useOffset(False)  # it would run into the title
     if label is None:
         ax.set_title(f"Lowest value {result.fun:.7g}")
         # The first values can be huge, and would flatten the rest.

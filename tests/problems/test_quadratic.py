@@ -15,6 +15,7 @@ from scipy import special, stats
 
 import pisaa_jax as pj
 from benchmarks.quadratic_problems import kaufman, lattice
+from pisaa_jax.core.pytree import replace
 from pisaa_jax.moves import discrete
 from pisaa_jax.problems.quadratic import dense, sparse
 from tests.helpers import SEED, evolve
@@ -90,6 +91,19 @@ def test_every_sweep_keeps_its_distribution_under_a_bias(name, monkeypatch):
     monkeypatch.setattr(sparse, "WIDTHS", (2,))
     problem = SWEPT[name]()
     assert_invariant(problem, problem.moves[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dense", "three colours", "assignment"])
+def test_the_check_fails_without_a_sweeps_correction(name):
+    problem = SWEPT[name]()
+    sweep = problem.moves[0]
+
+    def uncorrected(*arguments):
+        return sweep.propose(*arguments)._replace(log_correction=jnp.zeros(()))
+
+    with pytest.raises(AssertionError, match="pvalue"):
+        assert_invariant(problem, replace(sweep, propose=pj.Move(uncorrected).propose))
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)

@@ -260,7 +260,7 @@ class Samples(Summary):
         if not self._evidence.why_not:
             rows["log evidence"] = f"{self._evidence.log:.3f} ± {self._evidence.error:.3f}"
         if self._heavy_modes > 1:
-            rows["modes"] = f"at least {self._heavy_modes:,}, so a mean may lie between them"
+            rows["modes"] = "several, or a curved one, so a mean may lie where the density is low"
         rows["work"] = f"{self.nfev:,} evaluations" + f" in {self.nit:,} iterations" * bool(
             self.nit
         )

@@ -125,7 +125,8 @@ def acceptance(result: Result | Samples, ax: Axes | None = None) -> Axes:
     ax, statistics = axes_or_new(ax), result.statistics
     rates = statistics.accepted / np.maximum(statistics.proposed, 1)
     bars = ax.barh(np.arange(len(rates)), rates, color=BLUE, tick_label=statistics.moves)
-    labels = [f"{r:.1%} of {n:,}" for r, n in zip(rates, statistics.proposed, strict=True)]
+    tried = zip(rates, statistics.proposed, strict=True)
+    labels = [f"{rate:.1%} of {count:,}" if count else "not tried" for rate, count in tried]
     ax.bar_label(bars, labels, padding=4)
     ax.set(xlim=(0, max(1, rates.max() + 0.45)), xticks=np.linspace(0, 1, 5))
     ax.xaxis.set_major_formatter(PercentFormatter(1))

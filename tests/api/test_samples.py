@@ -35,17 +35,18 @@ def test_a_harmless_nan_gets_no_note():
 
 
 @pytest.mark.parametrize(
-    ("logdensity", "modes"),
+    ("logdensity", "misleads"),
     [
-        (lambda x: -((x[0] ** 2 - 4) ** 2) - 3 * x[1] ** 2, 2),
-        (lambda x: -9 * (x.sum() - 1) ** 2 - 9 * (x.prod() + 6) ** 2, 2),  # 3 and -2, either way
-        (lambda x: -(x[0] ** 2) - 9 * (x[1] - x[0] ** 2) ** 2, 1),
-        (lambda x: -(x @ x), 1),
+        (lambda x: -((x[0] ** 2 - 4) ** 2) - 3 * x[1] ** 2, True),
+        (lambda x: -9 * (x.sum() - 1) ** 2 - 9 * (x.prod() + 6) ** 2, True),  # 3 and -2, either way
+        (lambda x: -3 * (x @ x - 9) ** 2, True),  # a ring
+        (lambda x: -(x[0] ** 2) - 9 * (x[1] - x[0] ** 2) ** 2, False),
+        (lambda x: -(x @ x), False),
     ],
 )
-def test_printing_tells_of_several_modes(logdensity, modes):
+def test_printing_warns_where_a_mean_misleads(logdensity, misleads):
     printed = repr(pj.sample(logdensity, [(-5, 5)] * 2, max_evaluations=20_000, seed=SEED))
-    assert f"modes: at least {modes}," in printed if modes > 1 else "modes:" not in printed
+    assert ("modes: several, or a curved one" in printed) == misleads
 
 
 def test_a_picture_of_a_whole_batch_is_refused():

@@ -32,7 +32,7 @@ NO_GAIN = pj.schedules.gain(high=0.0)
 # Each part: what to replace under `pisaa_jax.optimize` to switch it off, and the suites to run.
 PARTS = {
     "coordinate search": (phase("coordinate_search.CoordinateSearch"), "separable integers"),
-    "multistart": (phase("descents.Multistart"), "random_peaks regressions"),
+    "multistart": (phase("descents.Multistart"), "random_peaks regressions sums"),
     "topography": (phase("topography.Topography"), "gkls niching"),
     "global CMA-ES": (phase("cma_es.GlobalCMA"), "bbob_short transits stairs digitised"),
     "differential evolution": (phase("evolution.Evolution"), "spacecraft"),
@@ -45,6 +45,8 @@ PARTS = {
     "noise test": (phase("start.NoiseTest"), "noisy single_precision"),
     "averaging": (phase("noise.Averaging"), "noisy"),
     "starts over decades": ({"starts.over_decades": uniform}, "loose_bounds"),
+    "screened starts": ({"starts.MOST_SCREENED": 1}, "sums random_peaks"),
+    "bold first steps": ({"local.methods.BOLDNESS": 1}, "sums easy"),
     "giving up a descent": (
         {"phases.descents.HOPELESS": 0, "phases.descents.CRAWLING": 0},
         "peaks",
@@ -67,6 +69,7 @@ PARTS = {
         {"phases.cma_es.GlobalCMA._in_another_funnel": always(None)},
         "funnels",
     ),
+    "waiting for other funnels": ({"verdict.FUNNEL_ROUNDS": 0}, "funnels"),
     "evolution between good ends": ({"phases.evolution.SPANNED": 0}, "spacecraft"),
     "measuring the resolution": ({"phases.descents._measure_resolution": always(None)}, "roots"),
     "selection among chains": ({"phases.annealing.REPLACED": 0}, "tours"),

@@ -151,6 +151,48 @@ def loose_bounds(first):
     return _fits(first, 12, model, [(0, 5000)] * 4, [1, 1, 0.2, 2], [3, 3, 0.6, 5], 0.01, 5000)
 
 
+def _lines(p, t):
+    return p[0] + p[1] * t + p[2:5] @ (1 / (1 + ((t - p[5:8, None]) / p[8:11, None]) ** 2))
+
+
+def _ringing(p, t):
+    return p[0] + p[1:3] @ (np.exp(-p[3:5, None] * t) * np.cos(p[5:7, None] * t + p[7:9, None]))
+
+
+def _titration(p, t):
+    return p[0] + p[1:4] @ np.tanh((t - p[4:7, None]) / p[7:10, None])
+
+
+# Each model, with the least and the most that its true parameters can be.
+SUMS = (
+    (_lines, [1, 0.1, 1, 1, 1, 2, 4, 6, 0.2, 0.2, 0.2], [2, 0.3, 4, 4, 4, 3, 5, 8, 0.6, 0.6, 0.6]),
+    (_ringing, [0.5, 1, 1, 0.1, 0.1, 1, 3, 0, 0], [1, 3, 3, 0.3, 0.3, 2, 5, 3, 3]),
+    (_titration, [1, 1, 1, 1, 1, 4, 7, 0.2, 0.2, 0.2], [2, 3, 3, 3, 3, 6, 9, 0.6, 0.6, 0.6]),
+)
+
+
+def sums(first):
+    """Fits that `minimize` gets as a plain sum of squares, with no budget, in bounds that are ten
+    times too wide. A run scores more the sooner it fits as well as the truth does."""
+    t = np.linspace(0, 10, 100)
+
+    def score(model, least, most, seed):
+        generator = np.random.default_rng(seed)
+        curve = model(generator.uniform(least, most), t)
+        y = generator.normal(curve, 0.1)
+        target = np.sum((curve - y) ** 2)
+        result = in_python(
+            lambda p: np.sum((model(p, t) - y) ** 2),
+            [(0, 10 * high) for high in most],
+            None,
+            seed,
+            callback=lambda now: now.fun <= target or now.nfev > 1e5,
+        )
+        return (result.fun <= target) * targets_reached(result.nfev, 2e5, 2000)
+
+    return [score(*family, 100 * first + n) for family in SUMS for n in range(12)]
+
+
 def constrained(first):
     def score(case, seed):
         keywords = {"constraints": case.constraints(), "integrality": case.integrality}

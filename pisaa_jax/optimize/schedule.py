@@ -18,7 +18,7 @@ from pisaa_jax.optimize.phases.descents import Multistart, Polish
 from pisaa_jax.optimize.phases.evolution import Evolution
 from pisaa_jax.optimize.phases.noise import Averaging, Estimate
 from pisaa_jax.optimize.phases.start import NoiseTest, Start
-from pisaa_jax.optimize.phases.topography import Topography
+from pisaa_jax.optimize.phases.topography import Topography, enough_points
 from pisaa_jax.optimize.state import Context, Phase
 from pisaa_jax.runtime.plan import Budget
 
@@ -39,9 +39,8 @@ class Explorer(NamedTuple):
 LONG_RUN = 150_000  # evaluations; by then the sample is full, and CMA-ES has settled a lone funnel
 EXPLORERS = (
     Explorer(CoordinateSearch, 0, 0, 0),
-    Explorer(Multistart, 0.2, 0.3, 1.0),
-    # A sample shows basins only once it has a few points along each axis.
-    Explorer(Topography, 4.0, 1.0, 0.3, lambda dimension: 50 * 3 ** min(dimension, 20), LONG_RUN),
+    Explorer(Multistart, 0.2, 1.0, 1.0),
+    Explorer(Topography, 4.0, 1.0, 0.3, enough_points, LONG_RUN),
     Explorer(GlobalCMA, 0.8, 1.5, 1.0),
     Explorer(Evolution, 4.0, 1.5, None, lambda dimension: max(LONG_RUN, 5000 * dimension)),
 )

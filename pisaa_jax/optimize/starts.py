@@ -3,8 +3,11 @@
 import numpy as np
 
 from pisaa_jax.optimize.configuration import Configuration
+from pisaa_jax.optimize.state import Context
 
 DECADES = 3  # towards zero, since bounds are often far wider than the answer is large
+# The largest sample for one start, in points and as a share of the phase's evaluations:
+MOST_SCREENED, SCREENED_SHARE = 100, 1 / 30
 
 
 def uniform(configuration: Configuration, generator: np.random.Generator, count: int) -> np.ndarray:
@@ -24,6 +27,18 @@ def over_decades(
     zero = np.clip(0.0, box.lower, box.upper)
     shrinks = np.isfinite(box.upper - box.lower) & ~box.periodic
     return np.where(shrinks, zero + (points - zero) * 0.1 ** (DECADES * luck), points)
+
+
+def screened(context: Context, count: int) -> np.ndarray:
+    """Draw points that are each the lowest of a sample, which is half uniform and half over
+    decades. Large samples avoid plateaus, and small ones keep the starts varied."""
+    configuration, generator = context.configuration, context.search.generator
+    most = max(1, min(MOST_SCREENED, SCREENED_SHARE * context.allowance.evaluations))
+    sizes = np.ceil(most ** generator.random(count)).astype(int)
+    either = (draw(configuration, generator, sizes.sum()) for draw in (uniform, over_decades))
+    points = np.where(generator.random((sizes.sum(), 1)) < 0.5, *either)
+    order = np.lexsort((context.evaluator.energies(points), np.arange(count).repeat(sizes)))
+    return points[order[sizes.cumsum() - sizes]]
 
 
 def _centre(configuration: Configuration) -> np.ndarray | float:

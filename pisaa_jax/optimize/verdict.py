@@ -11,6 +11,8 @@ from typing import NamedTuple
 from pisaa_jax.optimize import archive
 from pisaa_jax.optimize.archive import Finish
 from pisaa_jax.optimize.configuration import Configuration
+from pisaa_jax.optimize.phases.cma_es import GlobalCMA, may_have_funnels
+from pisaa_jax.optimize.phases.topography import enough_points
 from pisaa_jax.optimize.state import Context, Search
 
 FEWEST_HITS, MOST_HITS = 3, 24  # that suffice where `u` is 0, and where it is 1
@@ -18,7 +20,8 @@ MISFIT = 8  # times as many for a fit that leaves a pattern, which a better mini
 SIGNIFICANT = 3  # standard errors of the correlation between neighbouring residuals
 MANY_HITS = 5  # fewer, each at a different point, may have tied by chance
 RIDGE_POINTS = 4  # the lowest minima, which show whether descents stall on a ridge
-RUGGED = 10  # minima of different depths
+# Before a verdict on a rugged function, CMA-ES tries so many other funnels, within so many rounds:
+OTHER_FUNNELS, FUNNEL_ROUNDS = 4, 4
 QUIET = 2  # the least ratio of the effort so far to that at which the best minimum was found
 TARGET_PATIENCE = 100  # times the first round's effort
 # With no budget, the search gives up after this many evaluations for each coordinate and one more:
@@ -60,9 +63,15 @@ def evidence(search: Search) -> Evidence:
     )
 
 
-def may_have_funnels(configuration: Configuration, search: Search) -> bool:
-    """Whether there are so many minima that CMA-ES must look for a narrow funnel among them."""
-    return len(search.archive.levels()) >= RUGGED and configuration.terms is None
+def awaits_funnels(configuration: Configuration, search: Search) -> bool:
+    """Whether a narrow funnel may have been missed. Descents agree on the widest one, so their
+    agreement is not enough until a sample has filled the box, or CMA-ES has looked elsewhere."""
+    can_look = configuration.explores and configuration.fits_gaussians
+    is_sampled = search.evaluations >= enough_points(configuration.dimension)
+    gaussians = search.phases.get(GlobalCMA.name)
+    has_looked = isinstance(gaussians, GlobalCMA) and len(gaussians.tried) > OTHER_FUNNELS
+    is_done = is_sampled or has_looked or search.round >= FUNNEL_ROUNDS
+    return can_look and not is_done and may_have_funnels(configuration, search)
 
 
 def outcome(configuration: Configuration, search: Search, is_doubted: bool = False) -> str | None:
@@ -76,7 +85,7 @@ def outcome(configuration: Configuration, search: Search, is_doubted: bool = Fal
     is_quiet = spent >= QUIET * search.found_at or seen.agreeing >= 2 * max(needed, MANY_HITS)
     # A target that is not yet reached says that there is more to find.
     is_patient = configuration.target is not None and rounds <= TARGET_PATIENCE
-    is_early = is_patient or (search.round == 0 and may_have_funnels(configuration, search))
+    is_early = is_patient or awaits_funnels(configuration, search)
     if seen.agreeing >= needed and is_quiet and not (seen.is_mere_tie or is_early):
         return "converged"
     most = MOST_EFFORT * (size + 10)

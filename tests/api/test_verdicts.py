@@ -91,6 +91,28 @@ def test_a_narrow_funnel_beside_a_wide_one():
     assert np.sum(np.less(ends, traps.RIGHT)) >= 5  # about one in fifty is missed
 
 
+@pytest.mark.slow
+def test_a_narrow_funnel_in_too_many_dimensions_for_a_sample():
+    def is_found(number):
+        function = traps.false_funnel(np.random.default_rng([SEED, number]), 8)
+        return in_python(function, [(-1, 1)] * 8, callback=lambda now: now.fun < 0.5).fun < 0.5
+
+    assert sum(map(is_found, range(20))) >= 16  # about one in twenty is missed
+
+
+def test_discrete_searches_that_end_at_one_point_confirm_each_other():
+    wanted = np.random.default_rng(SEED).integers(2, size=12)
+    space = pj.Discrete(lambda random: (random.uniform((12,)) < 0.5).astype(int))
+
+    def flip(random, bits, _):
+        return bits ^ (jnp.arange(12) == random.integer(12)), 0
+
+    moves = [pj.Move(flip, acceptance=None)]
+    problem = pj.Problem(lambda bits: 1.0 * jnp.sum(bits != wanted), space, moves=moves)
+    result = pj.minimize(problem, max_evaluations=20_000, replicates=4, seed=SEED)
+    assert result.fun == 0 and result.agreeing >= 4 and not result.diagnostics
+
+
 def test_minima_are_distinct_in_order_and_count_their_hits():
     def tilted(x):
         return (x[0] ** 2 - 1) ** 2 + (x[1] ** 2 - 1) ** 2 + 0.1 * x[0] + 0.2 * x[1]
@@ -119,9 +141,30 @@ def test_a_loss_over_twenty_orders_of_magnitude():
         return np.sum((b[0] * np.exp(b[1] / (times + b[2])) - data) ** 2)
 
     data = truth[0] * np.exp(truth[1] / (times + truth[2])) + np.cos(times)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         result = in_python(loss, [(0, 10), (0, 5e5), (0, 5e4)], args=(data,))
     assert result.fun <= loss(truth, data)
+
+
+@pytest.mark.slow
+def test_a_sum_of_squares_in_loose_bounds():
+    """Most descents end where one broad peak stands in for two."""
+    t = np.arange(250.0)
+
+    def model(p):
+        peaks = np.exp(-(((t - p[3::3, None]) / p[4::3, None]) ** 2))
+        return p[0] * np.exp(-p[1] * t) + p[2::3] @ peaks
+
+    truth = np.array([100, 0.01, 100, 110, 23, 75, 150, 20])
+    bounds = [(1e-9, 10 * value) for value in truth]
+
+    def is_solved(seed):
+        y = np.random.default_rng(seed).normal(model(truth), 2.5)
+        enough = np.sum((model(truth) - y) ** 2)
+        keywords = {"seed": seed, "callback": lambda now: now.fun <= enough}
+        return in_python(lambda p: np.sum((model(p) - y) ** 2), bounds, **keywords).fun <= enough
+
+    assert sum(map(is_solved, range(SEED, SEED + 16))) >= 13  # about one in thirty is missed
 
 
 @pytest.mark.long

@@ -38,7 +38,11 @@ class Descent(NamedTuple):
 
 
 class BFGS(NamedTuple):
+    """`boldness` multiplies the first estimate of the inverse Hessian. That estimate suits the
+    stiffest direction, and learning to take longer steps in the others costs many gradients."""
+
     box: Box
+    boldness: float = 1.0
 
     def init(self, x: Array) -> Descent:
         xp, (lanes, size) = namespace(x), x.shape
@@ -140,7 +144,7 @@ class BFGS(NamedTuple):
         overlap = dot(shift, change)
 
         def first() -> Array:
-            guess = overlap / dot(change, change) / size
+            guess = self.boldness * overlap / dot(change, change) / size
             return guess[:, None, None] * xp.eye(shift.shape[1], dtype=shift.dtype)
 
         inverse = branch(old.updates > 0, lambda: old.curvature, first)

@@ -11,16 +11,17 @@ from pisaa_jax.optimize.local.sqp import SQP
 # The most entries in the matrices of all descents that step together. With more, a step outgrows
 # the cache and the first descent ends later. SQP passes over its matrices many times more often.
 MOST_ENTRIES, MOST_SQP_ENTRIES = 2**22, 2**18
+BOLDNESS = 1e4  # of BFGS, where a gradient by differences costs far more than a rejected step
 
 LocalMethod = BFGS | LevenbergMarquardt | SQP
 Lanes = bfgs.Descent | levenberg_marquardt.Fit | sqp.Descent  # the state of each
 
 
-def local_method(problem: Problem) -> LocalMethod:
+def local_method(problem: Problem, is_bold: bool = False) -> LocalMethod:
     box = problem.space
     assert isinstance(box, Box)
     if not isinstance(problem, Composite):
-        return BFGS(box)
+        return BFGS(box, BOLDNESS if is_bold else 1.0)
     return SQP(box, problem.terms) if len(problem.terms.lower) else LevenbergMarquardt(box)
 
 

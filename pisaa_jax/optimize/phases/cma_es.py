@@ -7,10 +7,11 @@ import numpy as np
 
 from pisaa_jax.optimize import starts
 from pisaa_jax.optimize.archive import Finish
+from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.local import cma
-from pisaa_jax.optimize.state import Context, Phase
-from pisaa_jax.optimize.verdict import may_have_funnels
+from pisaa_jax.optimize.state import Context, Phase, Search
 
+RUGGED = 5  # minima of different depths
 GLOBAL_SPREAD = 0.2  # of the box's scale
 MOST_SAMPLES, CHEAP_SAMPLES = 2048, 32  # in a generation; the fewest, where overhead is what counts
 FLAT_GENERATIONS = 6  # in which the better half all tie, before it ends
@@ -78,6 +79,11 @@ def hand_over(context: Context, run: Run) -> None:
         context.found(run.x, run.energy, run.origin, Finish.REFINED)
     else:
         context.suggest(run.x, run.energy, run.origin)
+
+
+def may_have_funnels(configuration: Configuration, search: Search) -> bool:
+    """Whether there are so many minima that CMA-ES must look for a narrow funnel among them."""
+    return len(search.archive.levels()) >= RUGGED and configuration.terms is None
 
 
 def fewest_samples(context: Context) -> int:

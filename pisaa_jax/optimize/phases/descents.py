@@ -65,7 +65,9 @@ class Descents(Phase):
         return context.configuration.descends and self.still_wanted(context) > 0
 
     def step(self, context: Context) -> bool:
-        method, wanted = local_method(context.evaluator.problem), self.still_wanted(context)
+        is_bold = not context.configuration.has_gradient
+        method = local_method(context.evaluator.problem, is_bold)
+        wanted = self.still_wanted(context)
         width, running = _width(context), 0 if self.tags is None else len(self.tags.steps)
         if wanted > 0 and running <= 0.75 * width:
             self._launch(context, method, int(min(width - running, wanted)))
@@ -197,10 +199,14 @@ class Multistart(Descents):
     def draw(self, context: Context, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         configuration, search = context.configuration, context.search
         origins = np.concatenate([search.new_origins(1) for _ in range(count)])
-        is_uniform = origins % 3 > 0
         draws = starts.uniform, starts.over_decades
         either = (draw(configuration, search.generator, count) for draw in draws)
-        return np.where(is_uniform[:, None], *either), origins, is_uniform
+        x = np.where(origins[:, None] % 3 > 0, *either)
+        # A fit's descents are short, and its lowest random points are those where terms vanish.
+        is_screened = (origins % 3 == 1) & (not configuration.is_fit)
+        if is_screened.any():
+            x[is_screened] = starts.screened(context, np.count_nonzero(is_screened))
+        return x, origins, (origins % 3 > 0) & ~is_screened
 
 
 @dataclasses.dataclass
@@ -213,8 +219,7 @@ class Polish(Descents):
 
     def begin(self, context: Context) -> bool:
         configuration, search = context.configuration, context.search
-        by_energy = {minimum.energy: minimum for minimum in reversed(search.candidates)}
-        candidates, search.candidates = [by_energy[energy] for energy in sorted(by_energy)], ()
+        candidates, search.candidates = _without_ties(context, search.candidates), ()
         if configuration.is_constrained and candidates:
             search.suspects = np.array([minimum.x for minimum in candidates[:MOST_SIDE_BY_SIDE]])
         if not configuration.descends:
@@ -287,6 +292,16 @@ def _measure_resolution(context: Context) -> None:
     changes = np.abs(context.evaluator.energies(nudged) - energy)
     changes[~(changes < archive.nearly_as_deep(energy))] = 0  # a cliff says nothing of rounding
     archive.resolution, archive.resolved_at = 4 * float(np.median(changes)), energy
+
+
+def _without_ties(context: Context, candidates: tuple[Minimum, ...]) -> list[Minimum]:
+    """Sort them, and keep one of each energy, since the others are copies or lie on a plateau. In
+    a discrete space, searches that end at the very same point do confirm each other."""
+    firsts = {minimum.energy: minimum for minimum in reversed(candidates)}
+    if context.configuration.is_box:
+        return [firsts[energy] for energy in sorted(firsts)]
+    same = (m for m in candidates if np.array_equal(m.x, firsts[m.energy].x))
+    return sorted(same, key=lambda minimum: minimum.energy)
 
 
 def _worth_polishing(context: Context, candidates: list[Minimum]) -> list[Minimum]:

@@ -98,6 +98,11 @@ class Topography(Descents):
         return starts[self.energies[starts].argsort(kind="stable")[:most]]
 
 
+def enough_points(dimension: int) -> float:
+    """A sample shows basins only once it has a few points along each axis."""
+    return 50 * 3 ** min(dimension, 20)
+
+
 def _in_known_basin(context: Context, points: np.ndarray, energies: np.ndarray) -> np.ndarray:
     """Whether the way from each point to the nearest known minimum is all downhill (after Ursem's
     hill-valley test, 1999). With no budget, a descent from there is still wanted as evidence."""

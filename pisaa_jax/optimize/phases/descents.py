@@ -65,7 +65,8 @@ class Descents(Phase):
         return context.configuration.descends and self.still_wanted(context) > 0
 
     def step(self, context: Context) -> bool:
-        is_bold = not context.configuration.has_gradient
+        # Any other start was chosen for its basin, which a bold step could leave.
+        is_bold = isinstance(self, Multistart) and not context.configuration.has_gradient
         method = local_method(context.evaluator.problem, is_bold)
         wanted = self.still_wanted(context)
         width, running = _width(context), 0 if self.tags is None else len(self.tags.steps)

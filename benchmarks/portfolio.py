@@ -333,7 +333,8 @@ def tours(first):
 
 
 def pools(first):
-    """With 32 workers: the lowest value in the first 60 waves of calls."""
+    """With 32 workers: the lowest value in the first 60 waves of calls. The budget is far larger,
+    since one of few batches would go to `Optimizer`'s strategy."""
 
     class Pool:
         _max_workers, waves, lowest = 32, 0, np.inf
@@ -346,7 +347,8 @@ def pools(first):
 
     def score(number, instance):
         problem, pool = cocoex.BareProblem("bbob", number, 5, instance), Pool()
-        pj.minimize(problem, [(-5, 5)] * 5, max_evaluations=1920, workers=pool, seed=instance)
+        keywords = {"workers": pool, "seed": instance, "callback": lambda _: pool.waves >= 60}
+        pj.minimize(problem, [(-5, 5)] * 5, max_evaluations=32_000, **keywords)
         return targets_reached(pool.lowest - problem.best_value(), 100, 1e-8)
 
     return [score(number, first + n) for number in range(1, 15) for n in range(3)]

@@ -206,7 +206,7 @@ class Multistart(Descents):
         # A fit's descents are short, and its lowest random points are those where terms vanish.
         is_screened = (origins % 3 == 1) & (not configuration.is_fit)
         if is_screened.any():
-            x[is_screened] = starts.screened(context, np.count_nonzero(is_screened))
+            x[is_screened] = starts.screened(context, int(is_screened.sum()))
         return x, origins, (origins % 3 > 0) & ~is_screened
 
 

@@ -80,7 +80,7 @@ def as_on_an_accelerator():
         device_pool.block_size,
         compiling.unbatched,
     )
-    useful = programs.useful
+    for_round = programs.Programs.for_round
 
     def chosen(objective, options, _):
         sizes.append(choose(objective, dataclasses.replace(options, **unlimited), devices))
@@ -94,13 +94,13 @@ def as_on_an_accelerator():
 
         return call
 
-    def with_loops(context):
+    def with_loops(self, context, *arguments):
         """A brief search would not get as far as the anneal and basin hopping."""
         if not idled:
             idled.append(chains.compile_ahead(context)())
             if context.configuration.terms is None:
                 basin_hopping.compile_ahead(context)()
-        return useful(context)
+        return for_round(self, context, *arguments)
 
     unlimited, idled = {"max_evaluations": None, "seed": 0}, []
     with (
@@ -109,7 +109,7 @@ def as_on_an_accelerator():
         mock.patch.object(compiling, "unbatched", recorded),
         mock.patch.object(searching, "narrowed", lambda _, options: options),
         mock.patch.object(lane_rules, "platform_of", lambda: "gpu"),
-        mock.patch.object(programs, "useful", with_loops),
+        mock.patch.object(programs.Programs, "for_round", with_loops),
         warnings.catch_warnings(action="ignore"),
     ):
         yield sizes, TRACED

@@ -161,8 +161,12 @@ def _of_errors(objective: Objective, end: EndPoint, is_absolute: bool) -> list[s
     box, found, notes = objective.box, end.found, []
     assert box is not None
 
-    def listed(flags: np.ndarray) -> list[int]:
-        return np.flatnonzero(flags[objective.layout.written_order(flags.size)]).tolist()
+    def listed(flags: np.ndarray) -> list[int] | list[str]:
+        places = np.flatnonzero(flags[objective.layout.written_order(flags.size)]).tolist()
+        if not places or not isinstance(point := objective.decode(end.x), dict):
+            return places
+        names = [name for name, _ in named_values(point)]
+        return [names[place] for place in places]
 
     if end.promised > UNFINISHED:
         notes.append(

@@ -69,6 +69,16 @@ def test_a_fixed_parameter_has_no_variance_and_one_on_a_bound_gets_a_note():
     assert any("[0] ended on a bound" in note for note in result.diagnostics)
 
 
+def test_notes_call_named_parameters_by_their_names():
+    def line(p):
+        return p["slope"][0] * p["slope"][1] * TIMES + p["offset"] - (3 * TIMES + NOISE)
+
+    bounds = {"slope": pj.Box([0.1, 0.1], [8, 8]), "offset": (1, 2)}
+    notes = " ".join(pj.least_squares(line, bounds, seed=SEED).diagnostics)
+    assert "determine parameters ['slope[0]', 'slope[1]']" in notes
+    assert "Parameters ['offset'] ended on a bound" in notes
+
+
 def test_an_equality_removes_a_parameter():
     result = fit(residuals, args=DATA, constraints=LinearConstraint([1, 0, 1], 2.5, 2.5))
     best, expected = curve_fit(lambda t, a, b: wave(t, a, b, 2.5 - a), *DATA, [2, 5.3], xtol=1e-14)

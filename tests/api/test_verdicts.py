@@ -125,6 +125,19 @@ def test_minima_are_distinct_in_order_and_count_their_hits():
     assert minima.hits.min() >= 3
 
 
+@pytest.mark.parametrize("seed", range(SEED, SEED + 3))
+def test_every_listed_minimum_of_a_smooth_function_is_at_the_bottom_of_its_basin(seed):
+    generator = np.random.default_rng(seed)
+    centre, rates = generator.uniform(-2, 2, 3), generator.uniform(5, 8, 3)
+
+    def rippled(x):
+        return np.sum((x - centre) ** 2 - 10 * np.cos(rates * (x - centre)))
+
+    x = in_python(rippled, [(-5, 5)] * 3, seed=seed).minima.x
+    slopes = 2 * (x - centre) + 10 * rates * np.sin(rates * (x - centre))
+    assert len(x) > 10 and np.abs(slopes[np.abs(x) < 5]).max() < 0.5  # a typical one is 50
+
+
 def test_nan_gets_a_note_only_where_it_hampered_the_search():
     def flaky(x):
         return np.sum((x - CENTRE) ** 2) if hash(tuple(x)) % 5 == 0 else np.nan

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from pisaa_jax.optimize import starts
-from pisaa_jax.optimize.archive import Finish
+from pisaa_jax.optimize.archive import Finish, are_close
 from pisaa_jax.optimize.configuration import Configuration
 from pisaa_jax.optimize.local import cma
 from pisaa_jax.optimize.state import Context, Phase, Search
@@ -61,15 +61,18 @@ def evolved(context: Context, old: Run, noise: float = 0.0) -> Run:
     run.generation, run.flat = run.generation + 1, run.flat + is_flat
     run.level = run.level + 0.3 * (median - run.level) if run.level < math.inf else median
 
-    if run.flat >= FLAT_GENERATIONS:
-        run.finish = Finish.REFINED
-    elif run.generation % int(10 + 30 * dimension / run.samples) == 0:
+    has_ended = run.flat >= FLAT_GENERATIONS
+    if not has_ended and run.generation % int(10 + 30 * dimension / run.samples) == 0:
         run.stagnant = 0 if run.level < run.window_level else run.stagnant + 1
         run.window_level = min(run.level, run.window_level)
         widths = np.abs(run.gaussian.factor).max(1) * box.scale
         is_a_point = (widths <= context.search.archive.epsilon * np.abs(run.x)).all()
-        if is_a_point or run.stagnant >= STAGNANT_WINDOWS or not np.isfinite(widths).all():
-            run.finish = Finish.REFINED
+        has_ended = is_a_point or run.stagnant >= STAGNANT_WINDOWS or not np.isfinite(widths).all()
+    if has_ended:
+        # The lowest point may be an early sample, on the slope of a basin that the Gaussian left.
+        is_level = lowest <= run.energy + context.search.archive.tolerance(run.energy)
+        is_there = is_level or are_close(box, nearest[energies.argmin()], run.x)
+        run.finish = Finish.REFINED if is_there else Finish.ABANDONED
     return run
 
 

@@ -100,7 +100,9 @@ def test_sampling_resumes(stop, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_finished_run_can_be_extended(tmp_path):
+def test_a_finished_run_can_be_extended(tmp_path, monkeypatch):
+    # A brief run's program is left unoptimised, and so would round differently.
+    monkeypatch.setattr("pisaa_jax.optimize.searching.BRIEF_OPERATIONS", 0)
     own = {"temperature": pj.schedules.square_root(20.0)}
     solve("box", checkpoint=tmp_path / "own", iterations=333, **own)
     assert_same_result(solve("box", checkpoint=tmp_path / "own", **own), solve("box", **own))
